@@ -1,0 +1,13 @@
+"""Array type names."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+def as_floats(values: ArrayLike) -> Floats:
+    """Return a writable C-ordered float64 array, the one type the kernels are compiled for."""
+    return np.require(values, dtype=np.float64, requirements=["C", "W", "E"])

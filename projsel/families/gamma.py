@@ -1,0 +1,85 @@
+"""The gamma family; its dispersion is the shape, so the variance is mean² / shape."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from projsel.arrays import Bools, Floats
+from projsel.families.base import Family, RowKernel
+
+
+def _log(y: float, eta: float, _shape: float) -> tuple[float, float, float]:
+    ratio = y * math.exp(-eta)
+    return 2.0 * (ratio + eta), 1.0, ratio - 1.0
+
+
+def _inverse(y: float, eta: float, _shape: float) -> tuple[float, float, float]:
+    if eta <= 0.0:
+        return math.inf, 0.0, 0.0
+    return 2.0 * (y * eta - math.log(eta)), 1.0 / eta**2, 1.0 / eta - y
+
+
+def _expected_deviance(shape: Floats) -> Floats:
+    return 2 * (np.log(shape) - special.digamma(shape))
+
+
+def _shape_with(expected_deviance: Floats) -> Floats:
+    half = np.maximum(expected_deviance / 2, 1e-12)
+    shape = (3 - half + np.sqrt((half - 3) ** 2 + 24 * half)) / (12 * half)
+    for _ in range(3):  # Newton's method on 1 / shape, from a start that is within 2%
+        slope = shape - shape**2 * special.polygamma(1, shape)
+        shape = 1 / (1 / shape + (_expected_deviance(shape) / 2 - half) / slope)
+    return shape
+
+
+class Gamma(Family):
+    name = "gamma"
+    kernels: ClassVar[dict[str, RowKernel]] = {"log": _log, "inverse": _inverse}
+    support = "positive numbers"
+    dispersion_name: ClassVar[str | None] = "shape"
+    is_scaled = True
+
+    def allows(self, y: Floats, trials: Floats) -> Bools:
+        return y > 0
+
+    def variance(self, mean: Floats, dispersion: Any = None) -> Floats:
+        return mean**2 / dispersion
+
+    def deviance(self, y: Floats, eta: Floats, shape: Any = None) -> Floats:
+        ratio = y / self.mean(eta)
+        return 2 * (ratio - 1 - np.log(ratio))
+
+    def natural(self, eta: Floats, shape: Any = None) -> Floats:
+        return -1 / self.mean(eta)
+
+    def log_density(self, y: Floats, eta: Floats, dispersion: Any, trials: Any) -> Floats:
+        scaled = dispersion * y / np.maximum(self.mean(eta), self.mean_range[0])
+        return dispersion * np.log(scaled) - scaled - np.log(y) - special.gammaln(dispersion)
+
+    def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any, trials: Any) -> Floats:
+        return rng.gamma(dispersion, np.maximum(self.mean(eta), self.mean_range[0]) / dispersion)
+
+    def distribution(self, pm: Any, eta: Any, dispersion: Any, trials: Any) -> tuple[Any, dict]:
+        rate = pm.math.exp(-eta) if self.link == "log" else eta
+        return pm.Gamma, {"alpha": dispersion, "beta": dispersion * rate}
+
+    def dispersion_from_scale(self, scale: Floats) -> Floats:
+        return 1 / scale
+
+    def noise(self, mean: Floats, dispersion: Floats | None, weights: Floats) -> Floats:
+        assert dispersion is not None
+        return _expected_deviance(dispersion)[:, None]
+
+    def divergence(self, misfit: Floats, noise: Floats) -> Floats:
+        def cross_entropy(deviance: Floats) -> Floats:
+            shape = _shape_with(deviance)
+            return shape * (1 + deviance / 2 - np.log(shape)) + special.gammaln(shape)
+
+        return cross_entropy(noise[..., 0] + misfit) - cross_entropy(noise[..., 0])
+
+    def project_dispersion(
+        self, misfit: Floats, noise: Floats, mean: Floats, eta: Floats, weights: Floats
+    ) -> Floats:
+        return _shape_with(noise[:, 0] + misfit)

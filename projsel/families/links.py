@@ -1,0 +1,42 @@
+"""Link functions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from projsel.arrays import Floats
+
+Transform = Callable[[Floats], Floats]
+
+
+class Link(NamedTuple):
+    """A link, its inverse, and the slope of the inverse."""
+
+    linpred: Transform
+    mean: Transform
+    slope: Transform
+
+
+def capped_exp(values: Floats) -> Floats:
+    """Return ``exp``, held finite."""
+    return np.exp(np.minimum(values, 700.0))
+
+
+LINKS = {
+    "identity": Link(lambda mean: mean, lambda eta: eta, np.ones_like),
+    "log": Link(np.log, capped_exp, capped_exp),
+    "inverse": Link(np.reciprocal, np.reciprocal, lambda eta: -(eta**-2.0)),
+    "logit": Link(
+        special.logit, special.expit, lambda eta: special.expit(eta) * special.expit(-eta)
+    ),
+    "probit": Link(
+        special.ndtri, special.ndtr, lambda eta: np.exp(-0.5 * eta**2) / np.sqrt(2 * np.pi)
+    ),
+    "cloglog": Link(
+        lambda mean: np.log(-np.log1p(-mean)),
+        lambda eta: -np.expm1(-capped_exp(eta)),
+        lambda eta: np.exp(eta - capped_exp(eta)),
+    ),
+}
