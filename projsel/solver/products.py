@@ -1,0 +1,138 @@
+"""Products with the design matrix ``C``: the only kernels whose cost grows with the rows."""
+
+import numpy as np
+
+from projsel.arrays import Floats
+from projsel.runtime.jit import kernel
+from projsel.solver.lapack import add_gram
+from projsel.solver.structure import LEVELS, START, VALUES, WIDTH, Products, Structure
+
+_ROWS_AT_ONCE = 512  # keeps the weighted copy of the dense columns in cache
+
+
+@kernel
+def times(structure: Structure, coefficients: Floats, out: Floats) -> None:
+    """Write ``C @ coefficients`` to ``out``."""
+    dense, values, codes, components = structure[:4]
+    first_dense = structure.n_coefficients - dense.shape[1]
+    dense_part = coefficients[first_dense:]
+    for row in range(dense.shape[0]):
+        total = 0.0
+        for column in range(dense.shape[1]):
+            total += dense[row, column] * dense_part[column]
+        out[row] = total
+    for factor in range(codes.shape[1]):
+        width = components[factor, WIDTH]
+        for effect in range(width):
+            start, column = components[factor, START] + effect, components[factor, VALUES] + effect
+            for row in range(dense.shape[0]):
+                out[row] += values[row, column] * coefficients[start + codes[row, factor] * width]
+
+
+@kernel
+def transpose_times(structure: Structure, vector: Floats) -> Floats:
+    """Return ``C.T @ vector``."""
+    dense, values, codes, components = structure[:4]
+    out = np.zeros(structure.n_coefficients)
+    dense_part = out[structure.n_coefficients - dense.shape[1] :]
+    for row in range(dense.shape[0]):
+        entry = vector[row]
+        for column in range(dense.shape[1]):
+            dense_part[column] += dense[row, column] * entry
+    for factor in range(codes.shape[1]):
+        width = components[factor, WIDTH]
+        for effect in range(width):
+            start, column = components[factor, START] + effect, components[factor, VALUES] + effect
+            for row in range(dense.shape[0]):
+                out[start + codes[row, factor] * width] += values[row, column] * vector[row]
+    return out
+
+
+@kernel
+def _dense_gram(dense: Floats, weights: Floats) -> Floats:
+    n_rows, n_columns = dense.shape
+    gram = np.zeros((n_columns, n_columns))
+    scaled = np.empty((min(n_rows, _ROWS_AT_ONCE), n_columns))
+    for first in range(0, n_rows, _ROWS_AT_ONCE):
+        count = min(_ROWS_AT_ONCE, n_rows - first)
+        source, source_weights = dense[first:], weights[first:]
+        for row in range(count):
+            root = np.sqrt(source_weights[row])
+            for column in range(n_columns):
+                scaled[row, column] = root * source[row, column]
+        add_gram(gram, 1.0, scaled[:count], np.bool_(False))
+    return gram
+
+
+@kernel
+def cross_products(structure: Structure, weights: Floats) -> Products:
+    """Return ``C'WC`` without forming the columns of any grouping factor."""
+    dense, values, codes, components = structure[:4]
+    n_rows, n_dense = dense.shape
+    n_lead = components[0, LEVELS] * components[0, WIDTH]
+    n_rest = structure.n_coefficients - n_lead
+    first_dense = n_rest - n_dense
+    lead = np.zeros((components[0, LEVELS], components[0, WIDTH], components[0, WIDTH]))
+    upper = np.zeros((structure.n_coefficients, n_rest))
+
+    # Unsigned indices spare the inner loops numba's check for negative ones.
+    n_values = np.uint64(values.shape[1])
+    lead_width, dense_start = np.uint64(components[0, WIDTH]), np.uint64(first_dense)
+    place = np.zeros(values.shape[1], np.uint64)
+    for row in range(n_rows if codes.shape[1] else 0):
+        for factor in range(codes.shape[1]):
+            width = components[factor, WIDTH]
+            start = components[factor, START] + codes[row, factor] * width
+            for effect in range(width):
+                place[components[factor, VALUES] + effect] = start + effect
+        level = np.uint64(codes[row, 0])
+        for a in range(n_values):
+            weighted = weights[row] * values[row, a]
+            if weighted == 0.0:
+                continue
+            target = place[a]
+            for b in range(a, lead_width):
+                lead[level, a, b] += weighted * values[row, b]
+            for b in range(max(a, lead_width), n_values):
+                upper[target, place[b] - np.uint64(n_lead)] += weighted * values[row, b]
+            for b in range(np.uint64(n_dense)):
+                upper[target, dense_start + b] += weighted * dense[row, b]
+
+    for index in range(lead.shape[0]):
+        for i in range(lead.shape[1]):
+            for j in range(i):
+                lead[index, i, j] = lead[index, j, i]
+    rest = upper[n_lead:]
+    gram = _dense_gram(dense, weights)
+    for i in range(n_rest):
+        for j in range(i, n_rest):
+            if i >= first_dense:
+                rest[i, j] = gram[i - first_dense, j - first_dense]
+            rest[j, i] = rest[i, j]
+    return Products(lead, upper[:n_lead], rest)
+
+
+@kernel
+def gram_times(products: Products, coefficients: Floats) -> Floats:
+    """Return ``C'WC @ coefficients``."""
+    lead, cross, rest = products
+    n_lead, n_rest = cross.shape
+    width = lead.shape[1]
+    out = np.zeros(n_lead + n_rest)
+    rest_in, rest_out = coefficients[n_lead:], out[n_lead:]
+    for level in range(lead.shape[0]):
+        for a in range(width):
+            index = level * width + a
+            total, own = 0.0, coefficients[index]
+            for b in range(width):
+                total += lead[level, a, b] * coefficients[level * width + b]
+            for column in range(n_rest):
+                total += cross[index, column] * rest_in[column]
+                rest_out[column] += cross[index, column] * own
+            out[index] = total
+    for row in range(n_rest):
+        total = 0.0
+        for column in range(n_rest):
+            total += rest[row, column] * rest_in[column]
+        rest_out[row] += total
+    return out

@@ -1,0 +1,146 @@
+"""The penalised normal equations at given weights and covariances."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from projsel.arrays import Floats, Ints, as_floats
+from projsel.runtime.jit import kernel
+from projsel.solver.factor import factorise, marginal_precision, scale_rows, solve
+from projsel.solver.products import cross_products, gram_times, times, transpose_times
+from projsel.solver.scoring import moments
+from projsel.solver.structure import Factor, Products, Structure
+
+_CELLS_AT_ONCE = 2**22
+
+
+@kernel
+def _times_each(structure: Structure, coefficients: Floats) -> Floats:
+    out = np.empty((coefficients.shape[0], structure.dense.shape[0]))
+    for index in range(out.shape[0]):
+        times(structure, coefficients[index], out[index])
+    return out
+
+
+@kernel
+def _transpose_times_each(structure: Structure, vectors: Floats) -> Floats:
+    out = np.empty((vectors.shape[0], structure.n_coefficients))
+    for index in range(out.shape[0]):
+        found = transpose_times(structure, vectors[index])
+        for column in range(found.size):
+            out[index, column] = found[column]
+    return out
+
+
+@kernel
+def _solve_each(components: Ints, factor: Factor, rights: Floats) -> Floats:
+    out = np.empty(rights.shape)
+    for index in range(out.shape[0]):
+        found, _ = solve(components, factor, rights[index])
+        for column in range(found.size):
+            out[index, column] = found[column]
+    return out
+
+
+@kernel
+def _gram_times_each(products: Products, coefficients: Floats) -> Floats:
+    out = np.empty(coefficients.shape)
+    for index in range(out.shape[0]):
+        found = gram_times(products, coefficients[index])
+        for column in range(found.size):
+            out[index, column] = found[column]
+    return out
+
+
+def _as_rows(vectors: Floats) -> Floats:
+    return as_floats(np.atleast_2d(vectors))
+
+
+def multiply(structure: Structure, coefficients: Floats) -> Floats:
+    """Return ``C @ b`` for a vector ``b``, or for each row of a matrix."""
+    found = _times_each(structure, _as_rows(coefficients))
+    return found[0] if coefficients.ndim == 1 else found
+
+
+def multiply_transposed(structure: Structure, vectors: Floats) -> Floats:
+    """Return ``C.T @ v`` for a vector ``v``, or for each row of a matrix."""
+    found = _transpose_times_each(structure, _as_rows(vectors))
+    return found[0] if vectors.ndim == 1 else found
+
+
+def design_matrix(structure: Structure) -> sparse.csr_array:
+    """Return ``C`` as a sparse matrix."""
+    n_rows, parts = structure.dense.shape[0], []
+    for codes, (_, levels, width, first) in zip(
+        structure.codes.T, structure.components, strict=False
+    ):
+        columns = codes[:, None] * width + np.arange(width)
+        values = structure.values[:, first : first + width]
+        entries = (values.ravel(), columns.ravel(), np.arange(n_rows + 1) * width)
+        parts.append(sparse.csr_array(entries, shape=(n_rows, levels * width)))
+    return sparse.csr_array(sparse.hstack([*parts, sparse.csr_array(structure.dense)]))
+
+
+class System:
+    """``C'WC + P`` factorised, where the penalty ``P`` inverts the covariances.
+
+    ``P`` is never formed, so the covariances may be singular. Methods take one vector, or a
+    matrix with a vector in each row.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        weights: Floats,
+        covariance: Floats,
+        products: Products | None = None,
+    ) -> None:
+        self.structure = structure
+        self.products = products or cross_products(structure, as_floats(weights))
+        self.factor = factorise(
+            structure.components, structure.n_fixed, self.products, as_floats(covariance)
+        )
+
+    def solve(self, rights: Floats) -> Floats:
+        """Return ``(C'WC + P)⁻¹ right``."""
+        found = _solve_each(self.structure.components, self.factor, _as_rows(rights))
+        return found[0] if rights.ndim == 1 else found
+
+    def gram_times(self, coefficients: Floats) -> Floats:
+        """Return ``C'WC b``."""
+        found = _gram_times_each(self.products, _as_rows(coefficients))
+        return found[0] if coefficients.ndim == 1 else found
+
+    def fixed_covariance(self) -> Floats:
+        """Return ``(X'V⁻¹X)⁻¹``, relative to the dispersion."""
+        first = len(self.factor.rest) - self.structure.n_fixed
+        inverse = np.linalg.inv(np.tril(self.factor.rest[first:, first:]))
+        return as_floats(inverse.T @ inverse)
+
+    def score_moments(self, scores: Floats, *, reml: bool = False) -> tuple[Floats, Floats]:
+        """Return, summed over each component's levels, ``Z'V⁻¹Z`` and the scores' products."""
+        components, n_fixed = self.structure.components, self.structure.n_fixed
+        lead, rest = marginal_precision(components, n_fixed, self.products, self.factor, reml)
+        return moments(components, lead, rest, as_floats(scores))
+
+    def row_variances(self) -> Floats:
+        """Return the diagonal of ``C(C'WC + P)⁻¹C'``; times ``W`` it is the hat matrix's."""
+        structure, factor = self.structure, self.factor
+        (levels, width, _), (n_lead, n_rest) = factor.lead.shape, factor.cross.shape
+        n_rows = len(structure.dense)
+        rest = design_matrix(structure)[:, n_lead:]
+        variances, step = np.zeros(n_rows), max(_CELLS_AT_ONCE // max(n_rest * width, n_rest, 1), 1)
+        for first in range(0, n_rows, step):
+            rows = slice(first, first + step)
+            remainder = as_floats(rest[rows].toarray())
+            if n_lead:
+                codes = structure.codes[rows, 0]
+                own = np.einsum("nab,nb->na", factor.lead[codes], structure.values[rows, :width])
+                variances[rows] = (own**2).sum(axis=1)
+                cross = factor.cross.reshape(levels, width, n_rest)[codes]
+                remainder -= np.einsum("na,nar->nr", own, cross)
+            if n_rest:
+                scale_rows(structure.components, factor.root, remainder, True)
+                solved = solve_triangular(factor.rest, remainder.T, lower=True)
+                variances[rows] += (solved**2).sum(axis=0)
+        return variances
