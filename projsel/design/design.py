@@ -1,0 +1,152 @@
+"""A model's terms, bound to the data that they were learnt from."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from projsel.arrays import Floats, Ints
+from projsel.design.algebra import expand
+from projsel.design.expressions import SMOOTHS
+from projsel.design.frames import as_frame, complete_rows, select_columns
+from projsel.design.response import Observations, Response
+from projsel.design.smooths import smooth_label
+from projsel.design.syntax import Node, parse
+from projsel.design.terms import FixedTerm, GroupTerm, SmoothTerm, Term
+from projsel.errors import InputError, nearest
+from projsel.families import Family
+from projsel.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Design(Record):
+    """Terms, a response and a family, with the rows and columns of the data that they use."""
+
+    formula: str
+    family: Family
+    response: Response
+    intercept: bool
+    terms: tuple[Term, ...]
+    data: pd.DataFrame
+
+    @cached_property
+    def by_label(self) -> dict[str, Term]:
+        return {term.label: term for term in self.terms}
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self.by_label)
+
+    @cached_property
+    def observations(self) -> Observations:
+        return self.response.observations(self.data, self.family)
+
+    @cached_property
+    def _matrices(self) -> dict[str, Floats]:
+        return {}
+
+    @cached_property
+    def _codes(self) -> dict[str, Ints]:
+        return {}
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {label: place for place, label in enumerate(self.by_label)}
+
+    def matrix(self, term: Term, frame: pd.DataFrame | None = None) -> Floats:
+        """Return a term's columns for the given rows, by default the data's own."""
+        if frame is not None:
+            return term.matrix(frame)
+        if term.label not in self._matrices:
+            self._matrices[term.label] = term.matrix(self.data)
+        return self._matrices[term.label]
+
+    def codes(self, term: GroupTerm, frame: pd.DataFrame | None = None) -> Ints:
+        """Return each row's level of a term's grouping factor."""
+        if frame is not None:
+            return term.grouping.codes(frame)
+        if term.grouping.label not in self._codes:
+            self._codes[term.grouping.label] = term.grouping.codes(self.data)
+        return self._codes[term.grouping.label]
+
+    def in_order(self, labels: Iterable[str]) -> list[Term]:
+        """Return the terms with these exact labels, in the design's order."""
+        return [self.by_label[label] for label in sorted(set(labels), key=self._places.__getitem__)]
+
+    def resolve(self, terms: str | Iterable[str]) -> list[str]:
+        """Return the labels of terms as a user wrote them, however spaced or ordered.
+
+        Text that is no single label, such as ``"x + (x + z | g)"``, is expanded as a formula.
+        """
+        found: list[str] = []
+        for text in [terms] if isinstance(terms, str) else terms:
+            if not isinstance(text, str):
+                raise InputError(
+                    f"Name terms by their labels, as in ['x', '(1 | g)']; got {text!r}."
+                )
+            if text in self.by_label or f"`{text}`" in self.by_label:
+                found.append(text if text in self.by_label else f"`{text}`")
+            else:
+                found += self._expand(text)
+        return list(dict.fromkeys(found))
+
+    def _expand(self, text: str) -> list[str]:
+        tree = parse(text)
+        tree = tree.children[1] if tree.is_operator("~") else tree
+        tree = Node("parentheses", "", (tree,)) if tree.is_operator("|", "||") else tree
+        expansion, as_formula = expand(tree, []), tree.is_operator("+")
+        wanted: list[tuple[frozenset[Node], frozenset[Node]]] = []
+        labels = []
+        for product in expansion.in_order():
+            if product[0].is_call(*SMOOTHS) and smooth_label(product[0]) in self.by_label:
+                smooth = self.by_label[smooth_label(product[0])]
+                labels += [*(smooth.needs if as_formula else ()), smooth.label]
+            else:
+                wanted.append((frozenset(product), frozenset()))
+        for bar in expansion.bars:
+            whole = bar.intercept and (as_formula or len(bar.effects) != 1)
+            effects = [(), *bar.effects] if whole else bar.effects
+            wanted += [(frozenset(effect), frozenset(bar.grouping)) for effect in effects]
+        known = {_identity(t): t.label for t in self.terms if not isinstance(t, SmoothTerm)}
+        if any(key not in known for key in wanted):
+            raise InputError(f"The model has no term {text!r}. {nearest(text, self.by_label)}")
+        return [known[key] for key in wanted] + labels
+
+    def with_needs(self, labels: Iterable[str]) -> list[str]:
+        """Return the labels, each preceded by the terms that it needs."""
+        found: dict[str, None] = {}
+        for label in labels:
+            found |= dict.fromkeys([*self.with_needs(self.by_label[label].needs), label])
+        return list(found)
+
+    def formula_of(self, labels: Iterable[str]) -> str:
+        """Write the formula of a submodel."""
+        terms = self.in_order(labels)
+        parts = [term.label for term in terms if isinstance(term, FixedTerm)]
+        parts += [term.call for term in terms if isinstance(term, SmoothTerm)]
+        bars: dict[tuple[str, int], list[str]] = {}
+        for term in terms:
+            if isinstance(term, GroupTerm):
+                effect = ":".join(str(variable.node) for variable in term.variables)
+                bars.setdefault((term.grouping.label, term.block), []).append(effect)
+        for (grouping, block), effects in bars.items():
+            slopes = [effect for effect in effects if effect]
+            shown = (slopes or ["1"]) if "" in effects else ["0", *slopes]
+            parts.append(
+                f"({' + '.join(shown)} {'||' if block < 0 and slopes else '|'} {grouping})"
+            )
+        parts += [f"offset({offset})" for offset in self.response.offsets]
+        return f"{self.response.label} ~ {' + '.join(['0'] * (not self.intercept) + parts) or '1'}"
+
+    def new_frame(self, newdata: Any, nodes: Sequence[Node | None]) -> pd.DataFrame:
+        """Return the columns of new data that the expressions use, checked."""
+        names = dict.fromkeys(name for node in nodes if node for name in node.columns())
+        frame = select_columns(as_frame(newdata), list(names), "new data")
+        return complete_rows(frame, "error", "or leave those rows out")
+
+
+def _identity(term: Term) -> tuple[frozenset[Node], frozenset[Node]]:
+    grouping = term.grouping.nodes if isinstance(term, GroupTerm) else ()
+    return frozenset(variable.node for variable in term.variables), frozenset(grouping)

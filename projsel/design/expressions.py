@@ -1,0 +1,140 @@
+"""Evaluate the expressions in a formula. Only the functions listed here can be called."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from projsel.arrays import Floats
+from projsel.design.frames import is_numeric, level_codes, level_name, stray_words
+from projsel.design.syntax import Node
+from projsel.errors import InputError, nearest
+
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "asin": np.arcsin,
+    "ceiling": np.ceil,
+    "cos": np.cos,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "floor": np.floor,
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "pmax": np.maximum,
+    "pmin": np.minimum,
+    "sin": np.sin,
+    "sqrt": np.sqrt,
+    "tan": np.tan,
+    "tanh": np.tanh,
+}
+FACTORS = ("C", "factor", "as.factor", "ordered", "relevel")
+BASES = ("poly", "bs", "ns")
+SMOOTHS = ("s", "te")
+_STANDARDISING = ("center", "scale", "standardize")
+_OTHERS = ("I", "as.numeric", "as.integer", "offset", "cbind")
+FUNCTIONS = (*ELEMENTWISE, *FACTORS, *BASES, *SMOOTHS, *_STANDARDISING, *_OTHERS)
+
+_ARITHMETIC = {"+": np.add, "*": np.multiply, "/": np.divide, "^": np.power}
+_ARITHMETIC |= {"&": np.logical_and, "|": np.logical_or}  # type: ignore[dict-item]
+_ORDERINGS = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
+
+Moments = dict[str, tuple[float, float]]
+"""The mean and standard deviation that each ``scale()`` met first, kept for new data."""
+
+
+def constant(node: Node, call: Node) -> Any:
+    """Return the value of an option written in a formula."""
+    if node.kind == "number":
+        return int(node.value) if node.value.isdigit() else float(node.value)
+    if node.kind == "sign" and node.children[0].kind == "number":
+        return -constant(node.children[0], call)
+    if node.kind in ("text", "flag"):
+        return node.value if node.kind == "text" else node.value == "True"
+    if node.kind == "name" and node.value in ("T", "F"):
+        return node.value == "T"
+    if node.is_call("c"):
+        return tuple(constant(child, call) for child in node.children)
+    raise InputError(f"In {call}, {node} must be written out as a number or quoted text.")
+
+
+def options(call: Node, positional: tuple[str, ...] = (), **defaults: Any) -> dict[str, Any]:
+    """Read the options that follow a call's first argument."""
+    if not 1 <= len(call.arguments) <= 1 + len(positional):
+        raise InputError(f"{call} has the wrong number of arguments.")
+    given = dict(zip(positional, call.arguments[1:], strict=False)) | call.keywords
+    for name in given.keys() - defaults.keys():
+        raise InputError(f"{call.value}() has no option {name!r}, in {call}.")
+    return defaults | {name: constant(node, call) for name, node in given.items()}
+
+
+def evaluate(node: Node, frame: pd.DataFrame, moments: Moments) -> pd.Series:
+    """Return an expression's values, which may be numbers or levels."""
+    if node.kind == "name":
+        return frame[node.value]
+    if node.kind == "parentheses" or (node.is_call("I") and len(node.children) == 1):
+        return evaluate(node.children[0], frame, moments)
+    if node.is_call(*FACTORS) and node.arguments:
+        codes, names = level_codes(evaluate(node.arguments[0], frame, moments))
+        return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names)), frame.index)
+    if node.kind in ("number", "text", "flag"):
+        return pd.Series(constant(node, node), frame.index)
+    with np.errstate(all="ignore"):
+        return pd.Series(_compute(node, frame, moments), frame.index)
+
+
+def _compute(node: Node, frame: pd.DataFrame, moments: Moments) -> Any:
+    if node.is_operator("==", "!="):
+        left, right = (evaluate(side, frame, moments) for side in node.children)
+        same = left.astype(object).map(level_name) == right.astype(object).map(level_name)
+        return same if node.value == "==" else ~same
+    function = node.value.removeprefix("np.") if node.kind == "call" else None
+    if function is not None and function not in FUNCTIONS:
+        raise InputError(
+            f"A formula cannot call {node.value}(). {nearest(function, FUNCTIONS)} "
+            "For anything else, compute the column first."
+        )
+    operands = [numeric(child, frame, moments) for child in node.arguments]
+    if node.kind == "sign":
+        return -operands[0]
+    if node.is_operator(*_ARITHMETIC, *_ORDERINGS):
+        return reduce((_ARITHMETIC | _ORDERINGS)[node.value], operands)
+    if function == "log" and len(node.children) == 2:
+        return np.log(operands[0]) / np.log(options(node, ("base",), base=np.e)["base"])
+    if function in ELEMENTWISE:
+        if node.keywords or len(operands) != ELEMENTWISE[function].nin:  # type: ignore[attr-defined]
+            raise InputError(f"{node} has the wrong number of arguments.")
+        return ELEMENTWISE[function](*operands)
+    if function in _STANDARDISING:
+        wanted = options(node, ("center", "scale"), center=True, scale=function != "center")
+        if str(node) not in moments:
+            moments[str(node)] = float(operands[0].mean()), float(operands[0].std(ddof=1))
+        mean, sd = moments[str(node)]
+        centre = mean if wanted["center"] is True else wanted["center"]
+        return (operands[0] - centre) / (sd if wanted["scale"] is True else wanted["scale"] or 1)
+    if function in ("as.numeric", "as.integer") and len(operands) == 1:
+        return operands[0] if function == "as.numeric" else np.trunc(operands[0])
+    raise InputError(f"{node} cannot be used inside another expression.")
+
+
+def numeric(node: Node, frame: pd.DataFrame, moments: Moments) -> Floats:
+    """Return an expression's values as finite numbers; True counts as 1."""
+    values = evaluate(node, frame, moments)
+    if not (is_numeric(values) or values.dtype.kind == "b"):
+        problem = stray_words(values) or f"holds values such as {values.tolist()[0]!r}"
+        raise InputError(
+            f"{str(node)!r} must be numeric here, but it {problem}. Correct or convert the column."
+        )
+    numbers = values.to_numpy(dtype=float)
+    bad = ~np.isfinite(numbers)
+    if bad.any():
+        raise InputError(
+            f"{str(node)!r} is infinite or undefined in {bad.sum()} of {len(bad)} rows, first in "
+            f"row {frame.index[bad].tolist()[0]!r}. Correct or remove those rows, or use another "
+            "transformation."
+        )
+    return numbers

@@ -1,0 +1,105 @@
+"""Take in a table, and decide what kind of values a column holds."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from projsel.errors import InputError, check_choice, listing, nearest, warn
+
+_MOST_LEVELS_OF_NUMBERS = 10
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a pandas frame with text for column names, from pandas, polars or a dict."""
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):
+        data = data.collect()
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"The columns do not make a table: {error}.") from None
+    elif hasattr(data, "get_columns"):
+        unordered = [each.name for each in data.get_columns() if "Categorical" in str(each.dtype)]
+        data = data.to_pandas()
+        for name in unordered:  # polars lists categories as it met them; an Enum has a real order
+            data[name] = data[name].cat.reorder_categories(sorted(data[name].cat.categories))
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            "The data must be a pandas or polars frame, or a dict of columns, "
+            f"not {type(data).__name__}."
+        )
+    return data.rename(columns=str)
+
+
+def select_columns(frame: pd.DataFrame, names: Sequence[str], what: str = "data") -> pd.DataFrame:
+    """Return the named columns, refusing any that is absent or repeated."""
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    for name in names:
+        if name not in frame.columns:
+            raise InputError(f"The {what} have no column {name!r}. {nearest(name, frame.columns)}")
+        if name in repeated:
+            raise InputError(f"The {what} have two columns named {name!r}. Rename one of them.")
+    if not len(frame):
+        raise InputError(f"The {what} have no rows.")
+    return frame[list(names)]
+
+
+def complete_rows(
+    frame: pd.DataFrame, missing: str, fix: str = 'or pass missing="drop"'
+) -> pd.DataFrame:
+    """Refuse missing values, or drop their rows and say how many went."""
+    check_choice("missing", missing, ("error", "drop"))
+    absent = frame.isna()
+    rows = absent.any(axis=1).to_numpy()
+    if not rows.any():
+        return frame
+    counts = ", ".join(f"{name!r} ({count})" for name, count in absent.sum().items() if count)
+    if missing == "error":
+        raise InputError(
+            f"Missing values in {counts}, first in row {frame.index[rows].tolist()[0]!r}. "
+            f"Fill them in, {fix}."
+        )
+    if rows.all():
+        raise InputError(f"Every row has a missing value, in {counts}. Leave out such columns.")
+    warn(f"Dropped {rows.sum()} of {len(rows)} rows for missing values in {counts}.")
+    return frame[~rows]
+
+
+def is_numeric(values: pd.Series) -> bool:
+    """Say whether a column holds numbers; True and False are levels."""
+    if values.dtype == object:
+        return all(isinstance(v, numbers.Number) and not isinstance(v, bool) for v in values)
+    return values.dtype.kind in "iuf"
+
+
+def level_name(value: Any) -> str:
+    """Name a level, so that 3, 3.0 and "3" are one level in old and new data."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def level_codes(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Return each row's code and the names of the levels in use, in their natural order."""
+    codes, distinct = pd.factorize(values, sort=True)
+    merged, names = pd.factorize(np.array([level_name(each) for each in distinct], dtype=object))
+    return merged[codes].astype(np.int64), list(names)
+
+
+def stray_words(values: pd.Series) -> str | None:
+    """If a column of text is mostly numbers, say which values keep it from being numeric."""
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    parsed = pd.to_numeric(values.astype(str).str.strip(), errors="coerce")
+    words = values[parsed.isna().to_numpy()]
+    few_words = len(words) <= len(values) / 2 or words.nunique() <= 3
+    fractional = bool((parsed.dropna() % 1 != 0).any()) and parsed.nunique() > 3
+    if not few_words or (parsed.nunique() <= _MOST_LEVELS_OF_NUMBERS and not fractional):
+        return None
+    if words.empty:
+        return "holds numbers stored as text"
+    first = words.index.tolist()[0]
+    return f"holds numbers, but also {listing(words.unique().tolist(), 3)} (first in row {first!r})"

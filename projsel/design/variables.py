@@ -1,0 +1,211 @@
+"""Variables with frozen encodings: what was learnt from the data is reused on new data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import legendre
+
+from projsel.arrays import Floats, Ints
+from projsel.design.expressions import BASES, FACTORS, Moments, evaluate, numeric, options
+from projsel.design.frames import is_numeric, level_codes, level_name, stray_words
+from projsel.design.splines import Spline, regression_spline
+from projsel.design.syntax import Node
+from projsel.errors import InputError, check_count, listing
+from projsel.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Variable(Record):
+    """A numeric expression, and the base of the other kinds of variable."""
+
+    node: Node
+    moments: Moments
+
+    def names(self) -> list[str]:
+        """Return the names of its columns."""
+        return [str(self.node)]
+
+    def matrix(self, frame: pd.DataFrame) -> Floats:
+        """Return its columns."""
+        return self._numbers(self.node, frame)[:, None]
+
+    def _numbers(self, node: Node, frame: pd.DataFrame) -> Floats:
+        return numeric(node, frame, self.moments)
+
+    def _numbered(self, count: int) -> list[str]:
+        return [f"{self.node}[{index + 1}]" for index in range(count)]
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical(Variable):
+    """A factor, coded against its first level unless ``every_level`` has a column."""
+
+    levels: tuple[str, ...]
+    every_level: bool = False
+
+    def names(self) -> list[str]:
+        return [f"{self.node}[{level}]" for level in self.levels[not self.every_level :]]
+
+    def matrix(self, frame: pd.DataFrame) -> Floats:
+        codes, names = level_codes(evaluate(self.node, frame, self.moments))
+        places = pd.Index(self.levels).get_indexer(names)
+        if (places < 0).any():
+            unseen = [name for name, place in zip(names, places, strict=True) if place < 0]
+            raise InputError(
+                f"The factor {str(self.node)!r} has levels that the model has not seen: "
+                f"{listing(unseen)}. It knows {listing(self.levels)}."
+            )
+        indicators = places[codes, None] == np.arange(not self.every_level, len(self.levels))
+        return indicators.astype(float)
+
+    def fully_coded(self) -> "Categorical":
+        """Return this factor with a column for every level."""
+        return replace(self, every_level=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial(Variable):
+    """``poly(x, degree)``: orthonormal over the data as in R, or raw powers."""
+
+    degree: int
+    domain: tuple[float, float]
+    mixing: Floats | None  # from Legendre polynomials; None for raw powers
+
+    def names(self) -> list[str]:
+        return self._numbered(self.degree)
+
+    def matrix(self, frame: pd.DataFrame) -> Floats:
+        x = self._numbers(self.node.arguments[0], frame)
+        if self.mixing is None:
+            return x[:, None] ** np.arange(1, self.degree + 1)
+        return _legendre(x, self.domain, self.degree) @ self.mixing
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionSpline(Variable):
+    """``bs(x, df)`` or ``ns(x, df)``."""
+
+    spline: Spline
+
+    def names(self) -> list[str]:
+        return self._numbered(self.spline.coefficients.shape[1])
+
+    def matrix(self, frame: pd.DataFrame) -> Floats:
+        return self.spline(self._numbers(self.node.arguments[0], frame))
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping(Record):
+    """A grouping factor: the observed combinations of one or more columns."""
+
+    nodes: tuple[Node, ...]
+    moments: Moments
+    keys: tuple[tuple[str, ...], ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(map(str, self.nodes))
+
+    @property
+    def levels(self) -> list[str]:
+        return [":".join(key) for key in self.keys]
+
+    def codes(self, frame: pd.DataFrame) -> Ints:
+        """Return each row's level; unseen levels are numbered on from the known ones."""
+        codes, keys = _combinations(self.nodes, frame, self.moments)
+        places = {key: place for place, key in enumerate(self.keys)}
+        for key in sorted(keys):
+            places.setdefault(key, len(places))
+        return np.array([places[key] for key in keys], dtype=np.int64)[codes]
+
+
+def _combinations(
+    nodes: tuple[Node, ...], frame: pd.DataFrame, moments: Moments
+) -> tuple[Ints, list[tuple[str, ...]]]:
+    coded = [level_codes(evaluate(node, frame, moments)) for node in nodes]
+    joint = np.ravel_multi_index([codes for codes, _ in coded], [len(names) for _, names in coded])
+    _, firsts, codes = np.unique(joint, return_index=True, return_inverse=True)
+    return codes, [tuple(names[each[row]] for each, names in coded) for row in firsts]
+
+
+def _legendre(x: Floats, domain: tuple[float, float], degree: int) -> Floats:
+    return legendre.legvander(2 * (x - domain[0]) / (domain[1] - domain[0]) - 1, degree)
+
+
+def _one_level(label: str, level: str) -> InputError:
+    return InputError(
+        f"The factor {label!r} has only one level, {level!r}. Remove it from the formula."
+    )
+
+
+def learn_grouping(nodes: tuple[Node, ...], frame: pd.DataFrame) -> Grouping:
+    """Find the levels of a grouping factor."""
+    moments: Moments = {}
+    grouping = Grouping(nodes, moments, tuple(_combinations(nodes, frame, moments)[1]))
+    if len(grouping.keys) < 2:
+        raise _one_level(grouping.label, grouping.levels[0])
+    return grouping
+
+
+def _learn_basis(node: Node, frame: pd.DataFrame) -> Variable:
+    if node.value == "poly":
+        chosen = options(node, ("degree",), degree=1, raw=False)
+        size = chosen["degree"]
+    else:
+        chosen = options(node, ("df",), df=3, **({"degree": 3} if node.value == "bs" else {}))
+        size = chosen["df"]
+        check_count(f"The degree of {node}", chosen.get("degree", 3))
+    check_count(f"The size of {node}", size, chosen["degree"] if node.value == "bs" else 1)
+    moments: Moments = {}
+    x = numeric(node.arguments[0], frame, moments)
+    if len(np.unique(x)) <= size:
+        raise InputError(
+            f"{node} needs more than {size} distinct values, but {node.arguments[0]} has "
+            f"{len(np.unique(x))}. Lower its degree, or use C({node.arguments[0]})."
+        )
+    if node.value != "poly":
+        spline = regression_spline(x, size, chosen.get("degree", 3), natural=node.value == "ns")
+        return RegressionSpline(node, moments, spline)
+    domain = float(x.min()), float(x.max())
+    upper = np.linalg.qr(_legendre(x, domain, size), mode="r")
+    mixing = (np.linalg.inv(upper) * np.sign(np.diag(upper)))[:, 1:]
+    return Polynomial(node, moments, size, domain, None if chosen["raw"] else mixing)
+
+
+def _baseline(node: Node, levels: list[str]) -> str:
+    """Return the level that ``C(x, ref=)``, ``relevel(x, ref)`` or ``Treatment(ref)`` names."""
+    if not node.is_call(*FACTORS):
+        return levels[0]
+    if len(node.arguments) == 2 and node.arguments[1].is_call("Treatment"):
+        chosen = tuple((*a.children, a)[0] for a in node.arguments[1].children)
+        node = replace(node, children=(node.arguments[0], *chosen))
+    baseline = level_name(options(node, ("ref",), ref=levels[0])["ref"])
+    if baseline not in levels:
+        raise InputError(f"In {node}, {baseline!r} is not among the levels {listing(levels)}.")
+    return baseline
+
+
+def learn_variable(node: Node, frame: pd.DataFrame) -> Variable:
+    """Decide what kind of variable an expression is, and freeze its encoding."""
+    if node.is_call(*BASES):
+        return _learn_basis(node, frame)
+    moments: Moments = {}
+    values = evaluate(node, frame, moments)
+    if is_numeric(values):
+        return Variable(node, moments)
+    if values.dtype.kind in "mM":
+        raise InputError(
+            f"{str(node)!r} holds dates or durations. Convert it to a number, such as days since "
+            f"the start, or write C({node}) for a factor."
+        )
+    if problem := stray_words(values):
+        raise InputError(
+            f"{str(node)!r} {problem}, so it would become a factor of {values.nunique()} levels. "
+            f"Correct or convert the column, or write C({node}) if it is a factor."
+        )
+    levels = level_codes(values)[1]
+    if len(levels) < 2:
+        raise _one_level(str(node), levels[0])
+    baseline = _baseline(node, levels)
+    return Categorical(node, moments, (baseline, *(each for each in levels if each != baseline)))
