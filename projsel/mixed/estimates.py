@@ -1,0 +1,99 @@
+"""A model's parameters on the data's own scale, and the predictions that they make."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from projsel.arrays import Floats
+from projsel.design import Design, FixedTerm, GroupTerm, SmoothTerm, Term
+from projsel.design.syntax import Node
+from projsel.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class GroupEstimates(Record):
+    """One grouping factor's effects."""
+
+    effects: list[str]
+    levels: list[str]
+    values: Floats  # (draws, levels, effects)
+    covariance: Floats  # (draws, effects, effects)
+
+    def with_new_levels(self, n_levels: int, rng: np.random.Generator | None) -> Floats:
+        """Extend the effects to unseen levels: drawn from their distribution, or 0 without rng."""
+        n_draws, n_known, width = self.values.shape
+        new = np.zeros((n_draws, max(n_levels - n_known, 0), width))
+        if rng is not None and new.size:
+            sd = np.sqrt(np.einsum("saa->sa", self.covariance))
+            safe = np.where(sd > 0, sd, 1.0)
+            values, vectors = np.linalg.eigh(self.covariance / safe[:, :, None] / safe[:, None])
+            root = sd[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None]
+            new = rng.standard_normal(new.shape) @ root.transpose(0, 2, 1)
+        return np.concatenate([self.values, new], axis=1) if new.size else self.values
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothEstimates(Record):
+    """One part of a smooth."""
+
+    values: Floats  # (draws, basis functions)
+    sd: Floats  # (draws,)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates(Record):
+    """Draws of a submodel's coefficients and variances; a frequentist fit has one draw."""
+
+    terms: tuple[str, ...]
+    fixed_names: list[str]
+    fixed: Floats  # (draws, fixed names)
+    groups: dict[str, GroupEstimates]  # by grouping factor
+    smooths: dict[str, SmoothEstimates]  # by part name
+
+    def nodes(self, design: Design) -> list[Node]:
+        """Return the expressions that a prediction evaluates."""
+        own = [node for label in self.terms for node in design.by_label[label].nodes()]
+        return [*own, *design.response.offsets]
+
+    def contribution(
+        self, design: Design, term: FixedTerm | SmoothTerm, frame: pd.DataFrame | None = None
+    ) -> Floats:
+        """Return what one population term adds to the linear predictor, as (draws, rows)."""
+        return self._coefficients(term) @ design.matrix(term, frame).T
+
+    def _coefficients(self, term: Term) -> Floats:
+        if isinstance(term, SmoothTerm):
+            return np.hstack([self.smooths[name].values for name in term.part_names])
+        # Searched from the end, since a column may itself be called Intercept.
+        places = {name: place for place, name in enumerate(self.fixed_names)}
+        return self.fixed[:, [places[name] for name in term.names()]]
+
+    def linpred(
+        self,
+        design: Design,
+        frame: pd.DataFrame | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Floats:
+        """Return the linear predictor as (draws, rows), offset included.
+
+        An unseen group level gets one effect for each draw from ``rng``, or 0 without it.
+        """
+        offset = design.observations.offset if frame is None else design.response.offset_of(frame)
+        terms = design.in_order(self.terms)
+        population = [term for term in terms if not isinstance(term, GroupTerm)]
+        n_intercepts = int(design.intercept)
+        coefficients = [self.fixed[:, :n_intercepts], *map(self._coefficients, population)]
+        columns = [design.matrix(term, frame) for term in population]
+        total = (
+            np.hstack(coefficients) @ np.hstack([np.ones((len(offset), n_intercepts)), *columns]).T
+        )
+        total += offset
+        for label, group in self.groups.items():
+            own = [t for t in terms if isinstance(t, GroupTerm) and t.grouping.label == label]
+            codes = design.codes(own[0], frame)
+            values = group.with_new_levels(int(codes.max()) + 1, rng)
+            for term in own:
+                for name, column in zip(term.names(), design.matrix(term, frame).T, strict=True):
+                    total += values[:, codes, group.effects.index(name)] * column
+        return total

@@ -1,0 +1,54 @@
+"""What the rest of projsel knows of a reference model: its design and its draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from projsel.arrays import Floats
+from projsel.design import Design
+from projsel.mixed import Estimates
+from projsel.records import TRANSIENT, Record
+
+
+@dataclass(frozen=True, eq=False)
+class SamplerDiagnostics(Record):
+    """How well MCMC went; R-hat and ESS are the worst over predictions and dispersion."""
+
+    n_divergences: int
+    max_r_hat: float
+    min_ess: float
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Reference(Record):
+    """A design with posterior draws, chain after chain.
+
+    Given a draw's ``fixed_prior_sd`` and the covariances and smooth scales in ``parameters``,
+    all coefficients are normal a priori. The intercept's entry is for centred predictors.
+
+    ``refit(y=None, weights=None, seed=...)`` samples again with other responses (per trial) or
+    row weights, and returns a ``Reference`` for all rows of this design. A level whose rows all
+    have weight 0 gets effects from the group distribution.
+    """
+
+    design: Design
+    linpred: Floats  # (draws, rows), offsets included
+    dispersion: Floats | None  # (draws,)
+    n_chains: int = 1
+    source: str = "from_draws"
+    parameters: Estimates | None = None
+    fixed_prior_sd: Floats | None = None  # (draws, parameters.fixed_names), on the data's scale
+    diagnostics: SamplerDiagnostics | None = None
+    settings: dict[str, Any] = field(default_factory=dict)  # plain values, for reports
+    refit: Callable[..., "Reference"] | None = field(default=None, metadata=TRANSIENT)
+
+    @property
+    def n_draws(self) -> int:
+        return len(self.linpred)
+
+    def dispersion_of(self, draws: Any = slice(None)) -> Floats | None:
+        """Return the dispersion of the given draws, if the family has one."""
+        return None if self.dispersion is None else np.asarray(self.dispersion[draws])
