@@ -1,0 +1,1 @@
+"""Seeded studies and timings. Run one as ``python -m benchmarks.<name>``."""
