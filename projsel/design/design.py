@@ -1,10 +1,11 @@
 """A model's terms, bound to the data that they were learnt from."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from projsel.arrays import Floats, Ints
@@ -70,6 +71,16 @@ class Design(Record):
         if term.grouping.label not in self._codes:
             self._codes[term.grouping.label] = term.grouping.codes(self.data)
         return self._codes[term.grouping.label]
+
+    def subset(self, rows: Any) -> "Design":
+        """Return the design for some rows: encodings stay, and group levels with no row go."""
+        terms: list[Term] = []
+        for term in self.terms:
+            if isinstance(term, GroupTerm):
+                keys = tuple(term.grouping.keys[code] for code in np.unique(self.codes(term)[rows]))
+                term = replace(term, grouping=replace(term.grouping, keys=keys))
+            terms.append(term)
+        return replace(self, terms=tuple(terms), data=self.data.iloc[rows])
 
     def in_order(self, labels: Iterable[str]) -> list[Term]:
         """Return the terms with these exact labels, in the design's order."""
@@ -145,6 +156,17 @@ class Design(Record):
         names = dict.fromkeys(name for node in nodes if node for name in node.columns())
         frame = select_columns(as_frame(newdata), list(names), "new data")
         return complete_rows(frame, "error", "or leave those rows out")
+
+    def new_observations(
+        self, newdata: Any, nodes: Sequence[Node]
+    ) -> tuple[pd.DataFrame, Observations]:
+        """Return new data with their responses. Without the weights' column, rows count once."""
+        frame, response = as_frame(newdata), self.response
+        if response.weights and not set(response.weights.columns()) <= set(frame.columns):
+            response = replace(response, weights=None)
+        own = (response.outcome, response.trials, response.weights, *response.offsets)
+        frame = self.new_frame(frame, [*own, *nodes])
+        return frame, response.observations(frame, self.family)
 
 
 def _identity(term: Term) -> tuple[frozenset[Node], frozenset[Node]]:

@@ -1,6 +1,8 @@
 """A model's parameters on the data's own scale, and the predictions that they make."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,6 +52,32 @@ class Estimates(Record):
     fixed: Floats  # (draws, fixed names)
     groups: dict[str, GroupEstimates]  # by grouping factor
     smooths: dict[str, SmoothEstimates]  # by part name
+
+    @staticmethod
+    def joined(parts: Sequence["Estimates"]) -> "Estimates":
+        """Return the draws of several estimates of one model, in a row."""
+        return parts[0]._rebuilt(lambda get: np.concatenate([get(part) for part in parts]))
+
+    def take(self, draws: Any) -> "Estimates":
+        """Return some of the draws."""
+        return self._rebuilt(lambda get: get(self)[draws])
+
+    def _rebuilt(self, make: Callable[[Callable[["Estimates"], Floats]], Floats]) -> "Estimates":
+        def group(name: str) -> GroupEstimates:
+            values = make(lambda each: each.groups[name].values)
+            covariance = make(lambda each: each.groups[name].covariance)
+            return replace(self.groups[name], values=values, covariance=covariance)
+
+        def smooth(name: str) -> SmoothEstimates:
+            values = make(lambda each: each.smooths[name].values)
+            return SmoothEstimates(values, make(lambda each: each.smooths[name].sd))
+
+        return replace(
+            self,
+            fixed=make(lambda each: each.fixed),
+            groups={name: group(name) for name in self.groups},
+            smooths={name: smooth(name) for name in self.smooths},
+        )
 
     def nodes(self, design: Design) -> list[Node]:
         """Return the expressions that a prediction evaluates."""

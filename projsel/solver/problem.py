@@ -14,7 +14,7 @@ from projsel.solver.products import cross_products
 from projsel.solver.structure import Control, Fits, Products, Structure
 
 # A run is warm-started along its length. Its length is fixed, so results do not depend on n_jobs.
-_RUN_LENGTH = 10
+RUN_LENGTH = 10
 _CELLS_WORTH_A_THREAD = 100_000
 _FOR_PROJECTIONS = Control()
 
@@ -87,6 +87,8 @@ class Problem:
         covariance = self.initial_covariance() if covariance is None else as_floats(covariance)
         dispersions = as_floats(np.full(n_responses, dispersion))
         count = float(self.count - control.reml * structure.n_fixed)
+        if self.family.is_linear and not len(structure.blocks):
+            return self._least_squares(responses, count, dispersions, control)
         fits = Fits(
             np.empty((n_responses, structure.n_coefficients)),
             np.empty((n_responses, *covariance.shape)),
@@ -94,7 +96,7 @@ class Problem:
             *np.empty((3, n_responses)),
             *np.empty((2, n_responses), np.int64),
         )
-        runs = [slice(first, first + _RUN_LENGTH) for first in range(0, n_responses, _RUN_LENGTH)]
+        runs = [slice(first, first + RUN_LENGTH) for first in range(0, n_responses, RUN_LENGTH)]
         threaded = responses.size >= _CELLS_WORTH_A_THREAD
 
         if self.family.is_linear:
@@ -131,6 +133,31 @@ class Problem:
 
         map_threads(fit_run, runs, threaded=threaded)
         return fits
+
+    def _least_squares(
+        self, responses: Floats, count: float, dispersions: Floats, control: Control
+    ) -> Fits:
+        """With nothing penalised, all the fits are two matrix products."""
+        columns, gram, weights = self.structure.dense, self.products.rest, self.weights
+        y = responses - self.offset
+        centre = (y @ weights / weights.sum())[:, None] * self.has_intercept
+        y -= centre
+        coefficients = y @ (columns * weights[:, None]) @ np.linalg.inv(gram)
+        residuals = y - coefficients @ columns.T
+        coefficients[:, : self.has_intercept] += centre
+        deviance, estimated = residuals**2 @ weights, np.isnan(dispersions)
+        penalised = np.maximum(deviance, 1e-200)
+        objective = np.where(estimated, count * np.log(penalised), deviance / dispersions)
+        return Fits(
+            coefficients,
+            np.zeros((len(y), 1, 0, 0)),
+            responses - residuals,
+            deviance,
+            np.where(estimated, penalised / count, dispersions),
+            objective + (np.linalg.slogdet(gram)[1] if control.reml else 0.0),
+            np.zeros(len(y), np.int64),
+            np.ones(len(y), np.int64),
+        )
 
     def _saturated(self, responses: Floats, shapes: Floats) -> Floats:
         perfect = self.family.linpred(responses)

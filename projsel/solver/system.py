@@ -58,12 +58,16 @@ def _as_rows(vectors: Floats) -> Floats:
 
 def multiply(structure: Structure, coefficients: Floats) -> Floats:
     """Return ``C @ b`` for a vector ``b``, or for each row of a matrix."""
+    if not structure.codes.shape[1]:
+        return coefficients @ structure.dense.T
     found = _times_each(structure, _as_rows(coefficients))
     return found[0] if coefficients.ndim == 1 else found
 
 
 def multiply_transposed(structure: Structure, vectors: Floats) -> Floats:
     """Return ``C.T @ v`` for a vector ``v``, or for each row of a matrix."""
+    if not structure.codes.shape[1]:
+        return vectors @ structure.dense
     found = _transpose_times_each(structure, _as_rows(vectors))
     return found[0] if vectors.ndim == 1 else found
 
@@ -103,11 +107,15 @@ class System:
 
     def solve(self, rights: Floats) -> Floats:
         """Return ``(C'WC + P)⁻¹ right``."""
+        if not len(self.structure.blocks):
+            return rights @ self.fixed_covariance()
         found = _solve_each(self.structure.components, self.factor, _as_rows(rights))
         return found[0] if rights.ndim == 1 else found
 
     def gram_times(self, coefficients: Floats) -> Floats:
         """Return ``C'WC b``."""
+        if not len(self.products.lead):
+            return coefficients @ self.products.rest
         found = _gram_times_each(self.products, _as_rows(coefficients))
         return found[0] if coefficients.ndim == 1 else found
 

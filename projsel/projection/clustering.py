@@ -1,0 +1,39 @@
+"""Two ways to stand in for many draws with few: thinning and k-means."""
+
+import numpy as np
+
+from projsel.arrays import Floats, Ints
+
+_MOST_ROWS = 2_000  # a sample of this many rows measures the distances between draws well
+_MOST_ITERATIONS = 15
+
+
+def thin_draws(n_available: int, n_draws: int) -> Ints:
+    """Return evenly spaced draws, which are the least autocorrelated."""
+    n_draws = min(n_draws, n_available)
+    return np.arange(n_draws) * n_available // n_draws
+
+
+def cluster_draws(linpred: Floats, n_clusters: int, seed: int) -> Ints:
+    """Return each draw's k-means cluster, numbered from 0 with none empty.
+
+    SciPy's ``kmeans2`` alone took longer than the rest of a plain regression's selection.
+    """
+    n_draws, n_rows = linpred.shape
+    if n_clusters >= n_draws:
+        return np.arange(n_draws)
+    rng = np.random.default_rng(seed)
+    points = linpred[:, np.sort(rng.permutation(n_rows)[:_MOST_ROWS])]
+    points = points - points.mean(axis=0)
+    points = (points / (np.abs(points).max() or 1.0)).astype(np.float32)
+
+    # In many dimensions, centres that start at single draws stay alone; a random split does not.
+    labels = rng.permutation(n_draws) % n_clusters
+    for _ in range(_MOST_ITERATIONS):
+        members = (labels == np.unique(labels)[:, None]).astype(np.float32)
+        centres = members @ points / members.sum(axis=1, keepdims=True)
+        nearest = np.argmin((centres**2).sum(axis=1) - 2 * points @ centres.T, axis=1)
+        if np.array_equal(nearest, labels):
+            break
+        labels = nearest
+    return np.unique(labels, return_inverse=True)[1]

@@ -1,0 +1,56 @@
+"""The predictive distribution that draws of a linear predictor imply."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from projsel.arrays import Floats, Ints
+from projsel.families import Family
+from projsel.families.latent import Latent
+
+
+class Predictive(NamedTuple):
+    """Draws of the linear predictor and dispersion; methods return (draws, rows).
+
+    ``draws`` names the reference draws that they stand for, whose parameters a latent family uses.
+    """
+
+    family: Family
+    linpred: Floats
+    dispersion: Floats | None
+    draws: Ints
+
+    @property
+    def _dispersion(self) -> Floats | None:
+        return None if self.dispersion is None else self.dispersion[:, None]
+
+    @property
+    def has_mean(self) -> bool:
+        return not isinstance(self.family, Latent) or bool(self.family.functions.get("mean"))
+
+    def mean(self) -> Floats:
+        """Return the mean of one trial."""
+        if isinstance(self.family, Latent):
+            return self.family.evaluate("mean", self.draws, self.linpred)
+        return self.family.mean(self.linpred)
+
+    def log_density(self, y: Floats, trials: Floats) -> Floats:
+        """Return the log density of the responses."""
+        if isinstance(self.family, Latent):
+            whole = y.astype(np.int64)  # so that a category can index
+            y = whole if np.array_equal(whole, y) else y  # type: ignore[assignment]
+            return self.family.evaluate("log_likelihood", self.draws, y, self.linpred)
+        return self.family.log_density(y, self.linpred, self._dispersion, trials)
+
+    def sample(self, rng: np.random.Generator, trials: Floats) -> Floats:
+        """Draw one response for each draw and row."""
+        if isinstance(self.family, Latent):
+            return self.family.evaluate("sample", self.draws, rng, self.linpred)
+        return self.family.sample(rng, self.linpred, self._dispersion, trials)
+
+
+def log_sum_exp(values: Floats, axis: int = 0) -> Floats:
+    """Return ``log(sum(exp(values)))``; several times faster than SciPy's on small arrays."""
+    peak = np.maximum(values.max(axis=axis, keepdims=True), -1e300)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(values - peak).sum(axis=axis)) + peak.squeeze(axis)

@@ -1,0 +1,120 @@
+"""Fit submodels to targets."""
+
+import threading
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from projsel.arrays import Floats
+from projsel.design import Design
+from projsel.errors import check_choice
+from projsel.families import get_family
+from projsel.mixed import Estimates, Layout, lay_out
+from projsel.projection.targets import Targets
+from projsel.solver import Control, Fits
+
+SHRINKAGES = ("estimated", "nominal")
+
+_CACHED_CELLS = 20_000_000
+_IN_THE_SPAN = 1e-3  # RMS error of the linear predictor, as a share of its spread
+
+
+class FitCount(NamedTuple):
+    """How many fits were made, and how many of them did not converge."""
+
+    total: int = 0
+    failed: int = 0
+
+
+class Projector:
+    """Projects onto any set of a design's terms, keeping recent layouts and counting fits."""
+
+    def __init__(self, design: Design, shrinkage: str = "estimated") -> None:
+        check_choice("shrinkage", shrinkage, SHRINKAGES)
+        self.design, self.shrinkage = design, shrinkage
+        self.count, self._lock = FitCount(), threading.Lock()
+        kept = int(np.clip(_CACHED_CELLS / (len(design.data) * 50), 4, 256))
+        self._layouts = lru_cache(kept)(lambda labels: lay_out(design, labels))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Projector, (self.design, self.shrinkage)
+
+    def layout(self, labels: Iterable[str]) -> Layout:
+        """Return a submodel's layout."""
+        return self._layouts(frozenset(labels))
+
+    def fork(self) -> "Projector":
+        """Return a projector with the same layouts and its own count, for a task to report."""
+        fork = Projector(self.design, self.shrinkage)
+        fork._layouts = self._layouts
+        return fork
+
+    def tally(self, count: FitCount) -> None:
+        """Add to the count."""
+        with self._lock:
+            self.count = FitCount(self.count.total + count.total, self.count.failed + count.failed)
+
+    def fit(self, labels: Iterable[str], targets: Targets) -> Fits:
+        """Project each target onto the terms."""
+        layout = self.layout(labels)
+        has_every_term = len(layout.terms) == len(self.design.terms)
+        if has_every_term and self.shrinkage == "estimated":
+            fits, exact = self._interpolate(layout, targets)
+            if not exact.all():
+                inexact = self._fit(layout, targets.take(~exact))
+                for field, values in zip(fits, inexact, strict=True):
+                    field[~exact] = values
+        else:
+            fits = self._fit(layout, targets)
+        self.tally(FitCount(len(fits.converged), int(np.sum(fits.converged == 0))))
+        return fits
+
+    def _fit(self, layout: Layout, targets: Targets) -> Fits:
+        family, scale = self.design.family, np.full(len(targets.mean), np.nan)
+        if self.shrinkage == "nominal":
+            unit = np.ones(len(scale))
+            scale = family.variance(unit, targets.dispersion) if family.is_scaled else unit
+        return layout.problem.fit(
+            targets.mean, exact_linpred=targets.linpred, dispersion=scale, shape=targets.dispersion
+        )
+
+    def _interpolate(self, layout: Layout, targets: Targets) -> tuple[Fits, Any]:
+        """Take the limit D → 0, and say for which targets it exists.
+
+        The objective cannot find it when the columns are as many as the rows. In the limit the
+        IRLS weights drop out, so it is a least-squares fit of the linear predictor.
+        """
+        problem = replace(layout.problem, family=get_family("gaussian"))
+        own = targets.linpred - problem.offset
+        spread = np.maximum(own.var(axis=1), 1e-24 * (1 + own.mean(axis=1) ** 2))
+        vanishing = Control().dispersion_floor * spread * problem.weights.mean()
+        fits = problem.fit(targets.linpred, dispersion=vanishing)
+        exact = fits.deviance <= _IN_THE_SPAN**2 * spread * problem.weights.sum()
+        if not self.design.family.is_linear:
+            deviances = self.design.family.deviance(
+                targets.mean[exact], fits.linpred[exact], targets.dispersion[exact, None]
+            )
+            fits.deviance[exact] = np.maximum(deviances @ problem.weights, 0.0)
+        return fits, exact
+
+    def misfit(self, fits: Fits, targets: Targets) -> Floats:
+        """Return the mean deviance of each target's draws from its fit, per observation."""
+        return (fits.deviance + targets.within) / self.design.observations.weights.sum()
+
+    def dispersion(self, fits: Fits, targets: Targets) -> Floats | None:
+        """Return the projected sigma, alpha or shape."""
+        return self.design.family.project_dispersion(
+            self.misfit(fits, targets),
+            targets.noise,
+            targets.mean,
+            fits.linpred,
+            self.design.observations.prior_weights,
+        )
+
+    def estimates(self, labels: Iterable[str], fits: Fits) -> Estimates:
+        """Return the fits' parameters on the data's scale."""
+        covariance = fits.dispersion[:, None, None, None] * fits.covariance
+        return self.layout(labels).estimates(fits.coefficients, covariance)
