@@ -1,0 +1,1 @@
+"""Forward search, its validation, performance statistics and the size rule."""

@@ -1,0 +1,87 @@
+"""How well each size predicts each held-out row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from projsel.arrays import Floats, Ints
+from projsel.projection.predictive import Predictive, log_sum_exp
+from projsel.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Scores(Record):
+    """One model's held-out predictions, row by row. ``mean`` is NaN where it is not known."""
+
+    log_density: Floats
+    mean: Floats  # per trial
+
+    @staticmethod
+    def of(predictive: Predictive, log_density: Floats, log_weights: Floats) -> "Scores":
+        """Average over draws; the parts of a split set of draws are combined by ``added``."""
+        mean = np.full(log_density.shape[1], np.nan)
+        if predictive.has_mean:
+            mean = np.einsum("sn,sn->n", np.exp(log_weights), predictive.mean())
+        return Scores(log_sum_exp(log_density + log_weights), mean)
+
+    @staticmethod
+    def added(parts: Sequence["Scores"]) -> "Scores":
+        """Combine the scores of disjoint sets of draws, weighted as parts of one."""
+        log_density = log_sum_exp(np.array([part.log_density for part in parts]))
+        return Scores(log_density, np.sum([part.mean for part in parts], axis=0))
+
+    @staticmethod
+    def gathered(n_rows: int, parts: Sequence[tuple[Ints | slice, "Scores"]]) -> "Scores":
+        """Combine the scores of disjoint sets of rows."""
+        whole = Scores(np.full(n_rows, np.nan), np.full(n_rows, np.nan))
+        for rows, part in parts:
+            whole.log_density[rows], whole.mean[rows] = part.log_density, part.mean
+        return whole
+
+    def take(self, rows: Ints) -> "Scores":
+        return Scores(self.log_density[rows], self.mean[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Subsample(Record):
+    """The rows whose folds were searched, and each one's chance of being picked."""
+
+    rows: Ints
+    chances: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class SizeScores(Record):
+    """One size's scores. With a subsample, ``scores`` follows the full data's path on every row,
+    and ``sampled`` follows each sampled fold's own."""
+
+    scores: Scores
+    sampled: Scores | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut(Record):
+    """The rows that are scored, and the reference's predictions of them."""
+
+    y: Floats
+    trials: Floats
+    weights: Floats
+    reference: Scores  # on the draws that submodels are scored on, so that differences are paired
+    reference_all_draws: Scores
+    subsample: Subsample | None = None
+    pareto_k: Floats | None = None
+
+
+class Validation(Protocol):
+    """A way to score a search path on held-out rows."""
+
+    @property
+    def held_out(self) -> HeldOut: ...
+
+    def score(self, size: int) -> SizeScores:
+        """Score the submodels of one size."""
+
+    def fold_paths(self, size: int) -> dict[tuple[str, ...], float]:
+        """Return the share of folds that took each path; empty if the search was not repeated."""

@@ -1,0 +1,67 @@
+"""What a reader must know before trusting a selection, in sentences."""
+
+import numpy as np
+
+from projsel.search.psis import RELIABLE_K
+from projsel.search.result import SearchResult
+from projsel.search.size_rule import SizeRule
+from projsel.search.statistics import STATISTICS
+
+_TOLERABLE_SHARE = 0.01
+
+
+def method_in_words(result: SearchResult) -> str:
+    """Say how the sizes were scored."""
+    settings, held = result.settings, result.held_out
+    if settings.cv == "test":
+        return f"Scored on {len(held.y):,} rows of test data."
+    scored = "Scored by PSIS-LOO" if settings.cv == "loo" else "Scored by K-fold cross-validation"
+    if len(settings.opening) >= settings.max_terms:
+        return f"{scored}, with the terms in a given order."
+    if not settings.validate_search:
+        return f"{scored}. The search was not validated, so small submodels look too good."
+    if held.subsample:
+        n_searched = len(held.subsample.rows)
+        return f"{scored}, with the search repeated in {n_searched:,} of {len(held.y):,} folds."
+    return f"{scored}, with the search repeated in every fold."
+
+
+def warnings_of(result: SearchResult) -> list[str]:
+    """Return what went wrong in a selection."""
+    found, pareto_k = [], result.held_out.pareto_k
+    if pareto_k is not None and (n_bad := int(np.sum(pareto_k > RELIABLE_K))):
+        many = n_bad > _TOLERABLE_SHARE * len(pareto_k)
+        found.append(
+            f"Pareto k is above {RELIABLE_K} for {n_bad} of {len(pareto_k)} rows, so "
+            f"{'the ELPD is' if many else 'their part of the ELPD is'} unreliable. Use "
+            'cv="kfold", which refits the reference. Rows with a large k are those that the model '
+            "predicts badly: look for outliers, or for overdispersion that another family allows."
+        )
+    if result.n_failed:
+        found.append(
+            f"{result.n_failed:,} of {result.n_fits:,} projections did not converge. They are kept "
+            "as they stood; if they are many, simplify the group terms."
+        )
+    return found
+
+
+def why_no_size(result: SearchResult, rule: SizeRule) -> str:
+    """Explain that no size qualifies, and what to try."""
+    settings, name = result.settings, rule.statistic
+    table = result.table([name], rule.baseline).iloc[len(settings.forced) :]
+    size = int(table[f"{name}_diff"].abs().idxmin())
+    gap, error = (float(table[f"{name}_{part}"][size]) for part in ("diff", "diff_se"))
+    if len(result.ranking) < len(settings.candidates):
+        cause = (
+            f"The search stopped at {len(result.ranking)} of {len(settings.candidates)} terms: "
+            "raise max_terms" + (", or turn off early_stopping." * settings.early_stopping or ".")
+        )
+    else:
+        cause = (
+            "Even all the candidate terms together predict worse than the reference: add terms, "
+            'or compare with the best submodel by suggest_size(baseline="best").'
+        )
+    return (
+        f"No size qualifies. The nearest is size {size}, whose {STATISTICS[name].label} differs "
+        f"from the reference's by {gap:.3g} ± {error:.3g}. {cause}"
+    )

@@ -1,0 +1,57 @@
+"""Pareto-smoothed importance sampling (Vehtari et al. 2024), for many folds at once.
+
+ArviZ's loops over the folds in Python, which costs more than a whole search.
+"""
+
+import numpy as np
+
+from projsel.arrays import Floats
+from projsel.projection.predictive import log_sum_exp
+
+RELIABLE_K = 0.7
+_SHORTEST_TAIL = 5
+
+
+def _fit_pareto(excess: Floats) -> tuple[Floats, Floats]:
+    """Fit a generalised Pareto law to each sorted row, by Zhang and Stephens' (2009) method."""
+    size = excess.shape[1]
+    n_points = 30 + int(np.sqrt(size))
+    spacing = 1 - np.sqrt(n_points / (np.arange(n_points) + 0.5))
+    rates = 1 / excess[:, -1:] + spacing / (3 * excess[:, [int(size / 4 + 0.5) - 1]])
+    shapes = np.log1p(-rates[:, :, None] * excess[:, None]).mean(axis=2)
+    profile = size * (np.log(-rates / shapes) - shapes - 1)
+    profile[np.isnan(profile)] = -np.inf
+    rate = (rates * np.exp(profile - log_sum_exp(profile, 1)[:, None])).sum(axis=1)
+    shape = np.log1p(-rate[:, None] * excess).mean(axis=1)
+    return (size * shape + 10 * 0.5) / (size + 10), -shape / rate  # k is shrunk towards 0.5
+
+
+def smooth_log_weights(log_ratios: Floats) -> tuple[Floats, Floats]:
+    """Return normalised log weights and Pareto k, for log ratios of shape (folds, draws).
+
+    k is 0 where the largest ratios are all the same, and infinite where it cannot be estimated.
+    """
+    n_folds, n_draws = log_ratios.shape
+    weights = np.minimum(log_ratios, 1e300, order="C")
+    weights -= weights.max(axis=1, keepdims=True)
+    size = int(np.ceil(min(0.2 * n_draws, 3 * np.sqrt(n_draws))))
+    k = np.full(n_folds, np.inf)
+    if size >= _SHORTEST_TAIL:
+        folds = np.arange(n_folds)[:, None]
+        largest = np.argpartition(weights, -size - 1, axis=1)[:, -size - 1 :]
+        largest = largest[folds, np.argsort(weights[folds, largest], axis=1)]
+        ratios = np.exp(weights[folds, largest])
+        cutoff, excess = ratios[:, :1], ratios[:, 1:] - ratios[:, :1]
+        with np.errstate(all="ignore"):
+            # Ties with the cutoff, from repeated draws, would put the fit's quartile at zero.
+            floor = np.where(excess > 0, excess, np.inf).min(axis=1, keepdims=True)
+            shape, scale = _fit_pareto(np.maximum(excess, floor))
+            log_survival = np.log1p(-(np.arange(size) + 0.5) / size)
+            quantiles = np.expm1(-shape[:, None] * log_survival) * (scale / shape)[:, None]
+            smoothed = np.minimum(np.log(cutoff + quantiles), 0.0)
+        flat = excess[:, -1] < 1e-9
+        fitted = np.isfinite(smoothed).all(axis=1) & np.isfinite(shape) & ~flat
+        fitted &= (excess > 0).sum(axis=1) >= _SHORTEST_TAIL
+        weights[folds[fitted], largest[fitted, 1:]] = smoothed[fitted]
+        k[fitted], k[flat] = shape[fitted], 0.0
+    return weights - log_sum_exp(weights, 1)[:, None], k

@@ -1,0 +1,154 @@
+"""Performance statistics, with standard errors and paired differences.
+
+To first order each statistic is a mean over rows of an *influence*, so one formula gives its
+standard error, that of a difference, and the difference estimator for a subsample of folds.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from projsel.arrays import Floats
+from projsel.errors import InputError, check_choice
+from projsel.search.evaluation import HeldOut, Scores, SizeScores
+from projsel.search.subsample import sampled_total
+
+Influence = Callable[[Scores, Any], Floats]
+"""Takes the scores of some rows, and those rows."""
+
+
+class Estimate(NamedTuple):
+    value: float
+    se: float
+
+
+def _log_density(held: HeldOut, _: Scores) -> Influence:
+    return lambda scores, rows: np.where(held.weights[rows] > 0, scores.log_density, 0.0)
+
+
+def _squared_error(held: HeldOut, _: Scores) -> Influence:
+    """In counts of successes, as the response is, when there are trials."""
+    return lambda scores, rows: (held.trials[rows] * (scores.mean - held.y[rows])) ** 2
+
+
+def _r2(held: HeldOut, anchor: Scores) -> Influence:
+    counts, error = held.y * held.trials, _squared_error(held, anchor)
+    # The baseline is the best constant mean per trial.
+    centre = held.weights @ counts / (held.weights @ held.trials)
+    baseline = (counts - centre * held.trials) ** 2
+    variance = np.average(baseline, weights=held.weights)
+    share = np.average(error(anchor, slice(None)), weights=held.weights) / variance
+    return lambda scores, rows: (
+        1 - share - (error(scores, rows) - share * baseline[rows]) / variance
+    )
+
+
+def _accuracy(held: HeldOut, anchor: Scores) -> Influence:
+    """The share of trials that are called correctly at a chance of one half."""
+    sizes = held.trials / np.average(held.trials, weights=held.weights)
+
+    def correct(scores: Scores, rows: Any) -> Floats:
+        return np.where(scores.mean > 0.5, held.y[rows], 1 - held.y[rows])
+
+    overall = np.average(correct(anchor, slice(None)), weights=held.weights * sizes)
+    return lambda scores, rows: overall + sizes[rows] * (correct(scores, rows) - overall)
+
+
+def _auc(held: HeldOut, anchor: Scores) -> Influence:
+    """The chance that a success outranks a failure, by DeLong's placement values."""
+    order = np.argsort(anchor.mean)
+    ranked = anchor.mean[order]
+    successes, failures = held.y * held.trials, (1 - held.y) * held.trials
+    if not (held.weights @ successes and held.weights @ failures):
+        raise InputError("AUC needs both successes and failures among the held-out rows.")
+    successes, failures = (n / np.average(n, weights=held.weights) for n in (successes, failures))
+
+    def share_below(counts: Floats, chances: Floats) -> Floats:
+        totals = np.append(0.0, np.cumsum((counts * held.weights)[order]))
+        left, right = np.searchsorted(ranked, chances), np.searchsorted(ranked, chances, "right")
+        return (totals[left] + totals[right]) / (2 * totals[-1])
+
+    area = np.average(share_below(failures, anchor.mean), weights=held.weights * successes)
+    return lambda scores, rows: (
+        area
+        + successes[rows] * (share_below(failures, scores.mean) - area)
+        + failures[rows] * (1 - share_below(successes, scores.mean) - area)
+    )
+
+
+class Statistic(NamedTuple):
+    """``transform`` takes the mean influence and the number of rows to a value and its slope."""
+
+    label: str
+    influence: Callable[[HeldOut, Scores], Influence]
+    transform: Callable[[float, float], tuple[float, float]] = lambda mean, n: (mean, 1.0)
+    larger_is_better: bool = True
+
+
+def _root(mean: float, _: float) -> tuple[float, float]:
+    root = np.sqrt(max(mean, 1e-300))
+    return root, 0.5 / root
+
+
+STATISTICS = {
+    "elpd": Statistic("ELPD", _log_density, lambda mean, n: (n * mean, n)),
+    "mlpd": Statistic("MLPD", _log_density),
+    "gmpd": Statistic("GMPD", _log_density, lambda mean, n: (np.exp(mean), np.exp(mean))),
+    "mse": Statistic("MSE", _squared_error, larger_is_better=False),
+    "rmse": Statistic("RMSE", _squared_error, _root, larger_is_better=False),
+    "r2": Statistic("R²", _r2),
+    "accuracy": Statistic("accuracy", _accuracy),
+    "auc": Statistic("AUC", _auc),
+}
+
+
+def check_statistic(name: str, held: HeldOut, is_binary: bool) -> None:
+    """Refuse a statistic that does not apply to these responses."""
+    check_choice("statistic", name, STATISTICS)
+    if name in ("accuracy", "auc") and not is_binary:
+        raise InputError(f"{name} is for Bernoulli and binomial responses. Use elpd or rmse.")
+    if STATISTICS[name].influence is not _log_density and np.isnan(held.reference.mean).any():
+        raise InputError(f"{name} needs predicted means: give the Latent family a mean function.")
+
+
+class Measured(NamedTuple):
+    """A statistic's value, and what each row adds to it."""
+
+    value: float
+    influence: Floats  # on every row, by the full data's path when folds are subsampled
+    correction: Floats | None  # on the sampled rows: what their own folds change
+
+    def minus(self, other: "Measured") -> "Measured":
+        """Return the paired difference."""
+        correction = self.correction
+        if other.correction is not None and correction is not None:
+            correction = correction - other.correction
+        return Measured(self.value - other.value, self.influence - other.influence, correction)
+
+    def estimate(self, held: HeldOut) -> Estimate:
+        """Return the value with its standard error, which counts subsampling too."""
+        weights, count = held.weights, held.weights.sum()
+        centred = self.influence - weights @ self.influence / count
+        squares, sampling = weights @ centred**2, 0.0
+        if self.correction is not None and held.subsample is not None:
+            rows, change = held.subsample.rows, self.correction
+            shift, sampling = sampled_total(held.subsample, weights[rows] * change)
+            extra = weights[rows] * change * (change + 2 * centred[rows])
+            squares += sampled_total(held.subsample, extra)[0] - (shift**2 - sampling) / count
+        variance = max(squares, 0.0) / (count * max(count - 1, 1)) + sampling / count**2
+        return Estimate(float(self.value), float(np.sqrt(variance)))
+
+
+def measure(name: str, held: HeldOut, scored: SizeScores) -> Measured:
+    """Compute a statistic for one model."""
+    statistic, count = STATISTICS[name], held.weights.sum()
+    influence_of = statistic.influence(held, scored.scores)
+    influence, correction = influence_of(scored.scores, slice(None)), None
+    mean = held.weights @ influence / count
+    if scored.sampled is not None and held.subsample is not None:
+        rows = held.subsample.rows
+        correction = influence_of(scored.sampled, rows) - influence[rows]
+        mean += sampled_total(held.subsample, held.weights[rows] * correction)[0] / count
+    value, slope = statistic.transform(mean, count)
+    return Measured(value, slope * influence, None if correction is None else slope * correction)
