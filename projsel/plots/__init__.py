@@ -1,0 +1,1 @@
+"""Plots of selections and projections. They take tables and arrays, and return axes."""

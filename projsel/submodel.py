@@ -1,0 +1,326 @@
+"""``project`` and the ``Projection`` that it returns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from projsel.archive import Saveable
+from projsel.arrays import Floats, Ints
+from projsel.design.frames import as_frame
+from projsel.design.syntax import Node
+from projsel.display import Displayed
+from projsel.errors import InputError, check_choice, check_count, check_level, warn
+from projsel.plots import effects
+from projsel.projection import Projector, thin_draws
+from projsel.projection.predictive import Predictive, log_sum_exp
+from projsel.projection.projected import Projected, project_draws
+from projsel.reference_models import Reference, ReferenceModel
+from projsel.reference_models.parameters import parameter_dataset
+from projsel.runtime.progress import progress_bar
+from projsel.runtime.threads import local_cores
+from projsel.runtime.workers import resolve_seed
+
+_MOST_REPEATED_DRAWS = 1_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Projection(Displayed, Saveable):
+    """A reference's posterior projected onto a submodel. ``project`` makes it.
+
+    Methods that take ``newdata`` need only the columns of the submodel's terms; without it they
+    use the data's own rows. A group level that the model has not seen gets an effect from the
+    fitted group distribution, once for each level and draw. ``seed`` defaults to the
+    projection's, so repeated calls agree.
+    """
+
+    _reference: Reference
+    _projected: Projected
+    _terms: tuple[str, ...]
+    _seed: int
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the submodel's terms."""
+        return list(self._terms)
+
+    @property
+    def formula(self) -> str:
+        """The submodel's formula."""
+        return self._reference.design.formula_of(self._terms)
+
+    @property
+    def draw_indices(self) -> Ints | None:
+        """The reference draws that were projected, counted over all chains; None for clusters."""
+        return self._projected.draws.copy() if self._projected.clusters is None else None
+
+    @property
+    def draw_weights(self) -> Floats:
+        """Each projected draw's posterior weight: equal, or its cluster's share."""
+        return self._projected.shares
+
+    @property
+    def n_unconverged(self) -> int:
+        """The number of draws whose fit did not converge."""
+        return self._projected.n_failed
+
+    @property
+    def _n_chains(self) -> int:
+        chains, projected = self._reference.n_chains, self._projected
+        return chains if projected.clusters is None and len(projected.draws) % chains == 0 else 1
+
+    @cached_property
+    def _equally_weighted(self) -> Projected:
+        """Clusters repeated in proportion to their shares."""
+        projected = self._projected
+        if (clusters := projected.clusters) is None:
+            return projected
+        picks = clusters[thin_draws(len(clusters), _MOST_REPEATED_DRAWS)]
+        dispersion = None if projected.dispersion is None else projected.dispersion[picks]
+        return replace(projected, estimates=projected.estimates.take(picks), dispersion=dispersion)
+
+    @cached_property
+    def _parameters(self) -> xr.Dataset:
+        draws, design = self._equally_weighted, self._reference.design
+        return parameter_dataset(design, draws.estimates, draws.dispersion, self._n_chains)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The parameters on the data's scale, for ArviZ. Clusters repeat by their shares."""
+        from projsel.reference_models.compat import make_idata
+
+        return make_idata({"posterior": self._parameters})
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the posterior of each coefficient and standard deviation.
+
+        The intervals are the reference's uncertainty carried over, and ignore the selection;
+        ``Selection.infer`` allows for it.
+        """
+        check_level(level)
+        rows = {
+            name: (
+                draws.mean(),
+                draws.std(),
+                *np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2]),
+            )
+            for name, draws in _scalars(self._parameters).items()
+        }
+        columns = ["mean", "sd", "lower", "upper"]
+        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
+
+    def _frame(self, newdata: Any, *more: Node | None) -> pd.DataFrame | None:
+        design = self._reference.design
+        nodes = [*self._projected.estimates.nodes(design), *more]
+        return None if newdata is None else design.new_frame(newdata, nodes)
+
+    def _rng(self, seed: int | None) -> np.random.Generator:
+        return np.random.default_rng(self._seed if seed is None else resolve_seed(seed))
+
+    def _predictive(self, frame: pd.DataFrame | None, rng: np.random.Generator) -> Predictive:
+        return self._projected.predictive(self._reference, frame, rng)
+
+    def _labelled(self, name: str, values: Floats) -> xr.DataArray:
+        values = values.reshape(self._n_chains, -1, values.shape[-1])
+        dims = ("chain", "draw", "row")
+        coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
+        return xr.DataArray(values, coords, dims, name)
+
+    def linpred(self, newdata: Any = None, *, seed: int | None = None) -> xr.DataArray:
+        """Return the linear predictor, offset included, as (chain, draw, row)."""
+        predictive = self._predictive(self._frame(newdata), self._rng(seed))
+        return self._labelled("linpred", predictive.linpred)
+
+    def _trials(self, newdata: Any, trials: Any, n_rows: int) -> Floats:
+        design = self._reference.design
+        if trials is not None:
+            if not design.family.has_trials:
+                raise InputError(f"The {design.family.name} family has no trials. Leave them out.")
+            values = np.asarray(trials, dtype=float)
+            if values.shape not in ((), (n_rows,)) or not np.all((values >= 0) & (values % 1 == 0)):
+                raise InputError(f"trials must be one count, or one for each of the {n_rows} rows.")
+            return np.broadcast_to(values, n_rows)
+        if newdata is None:
+            return design.observations.trials
+        node = design.response.trials
+        if node and not set(node.columns()) <= set(as_frame(newdata).columns):
+            raise InputError(
+                f"The new data need the number of trials, {node}. Add those columns, or pass "
+                "trials=; trials=1 gives the chance of a success."
+            )
+        return design.response.trials_of(design.new_frame(newdata, [node]))
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        kind: str = "mean",
+        trials: Any = None,
+        seed: int | None = None,
+    ) -> xr.DataArray:
+        """Return predictions on the response scale, as (chain, draw, row).
+
+        Parameters
+        ----------
+        kind
+            ``"mean"`` for the expected response, ``"response"`` for posterior predictive draws.
+        trials
+            For a binomial model, whose predictions count successes: replaces the data's trials.
+        """
+        check_choice("kind", kind, ("mean", "response"))
+        rng = self._rng(seed)
+        predictive = self._predictive(self._frame(newdata), rng)
+        trials = self._trials(newdata, trials, predictive.linpred.shape[1])
+        values = predictive.mean() * trials if kind == "mean" else predictive.sample(rng, trials)
+        return self._labelled(kind, values)
+
+    def log_density(self, newdata: Any = None, *, seed: int | None = None) -> xr.DataArray:
+        """Return the log posterior predictive density of each row's response."""
+        design = self._reference.design
+        frame, observations = None, design.observations
+        if newdata is not None:
+            nodes = self._projected.estimates.nodes(design)
+            frame, observations = design.new_observations(newdata, nodes)
+        predictive = self._predictive(frame, self._rng(seed))
+        by_draw = predictive.log_density(observations.y, observations.trials)
+        values = log_sum_exp(by_draw + np.log(self.draw_weights)[:, None])
+        return xr.DataArray(values, {"row": np.arange(len(values))}, name="log_density")
+
+    @cached_property
+    def _comparison(self) -> effects.Comparison:
+        reference = self._reference
+        theirs = reference.parameters
+        if theirs is None:  # draws from elsewhere: the full model stands for the reference
+            projector, labels = Projector(reference.design), reference.design.labels
+            theirs = project_draws(reference, projector, labels, n_draws=200).estimates
+        return effects.Comparison(reference.design, self._equally_weighted.estimates, theirs)
+
+    def plot(self) -> list[Any]:
+        """Draw each parameter's projected posterior over the reference's; returns the axes."""
+        reference, estimates = self._reference, self._comparison.reference
+        dispersion = reference.dispersion_of(thin_draws(reference.n_draws, len(estimates.fixed)))
+        theirs = parameter_dataset(reference.design, estimates, dispersion, 1)
+        return effects.plot_posteriors(_scalars(self._parameters), _scalars(theirs))
+
+    def plot_smooths(self, *, level: float = 0.95) -> list[Any]:
+        """Draw each smooth with its line, beside the reference's; returns the axes."""
+        check_level(level)
+        return effects.plot_smooths(self._comparison, level)
+
+    def plot_group_effects(self, *, level: float = 0.95) -> list[Any]:
+        """Draw the group effects level by level, beside the reference's; returns the axes."""
+        check_level(level)
+        return effects.plot_group_effects(self._comparison, level)
+
+    def _headline(self) -> str:
+        return f"Projection: {self.formula}"
+
+    def _remarks(self) -> list[str]:
+        family, count = self._reference.design.family, len(self._projected.draws)
+        what = "draws" if self._projected.clusters is None else "clusters of draws"
+        failed = f", of which {self.n_unconverged} did not converge" if self.n_unconverged else ""
+        return [f"{family.name} family, {family.link} link; {count} {what}{failed}."]
+
+    def _shown_table(self) -> pd.DataFrame:
+        return self.summary()
+
+    def _overview(self) -> xr.Dataset:
+        return self.summary().to_xarray().assign_attrs(formula=self.formula)
+
+
+def _scalars(parameters: xr.Dataset) -> dict[str, Floats]:
+    return {str(name): v.to_numpy().ravel() for name, v in parameters.items() if v.ndim == 2}
+
+
+def reference_of(ref: object) -> Reference:
+    """Return the record behind a user's reference model."""
+    if not isinstance(ref, ReferenceModel):
+        raise InputError(
+            f"Expected a ReferenceModel, not {type(ref).__name__}. Make one with fit_reference, "
+            "or with ReferenceModel.from_bambi, .from_pymc or .from_draws."
+        )
+    return ref._reference
+
+
+def make_projection(
+    reference: Reference,
+    labels: Iterable[str],
+    *,
+    n_draws: int,
+    n_clusters: int | None,
+    shrinkage: str,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Projection:
+    """Project onto terms whose labels are exact."""
+    check_count("n_draws", n_draws)
+    if n_clusters is not None:
+        check_count("n_clusters", n_clusters)
+    labels, projector = tuple(labels), Projector(reference.design, shrinkage)
+    total = min(n_clusters or n_draws, reference.n_draws)
+    with local_cores(n_jobs), progress_bar("Projecting", total, progress) as advance:
+        projected = project_draws(
+            reference,
+            projector,
+            labels,
+            n_draws=n_draws,
+            n_clusters=n_clusters,
+            seed=seed,
+            advance=advance,
+        )
+    if projected.n_failed:
+        warn(f"{projected.n_failed} of {total} projections did not converge; they are kept.")
+    return Projection(reference, projected, labels, seed)
+
+
+def project(
+    ref: ReferenceModel,
+    terms: str | Iterable[str],
+    *,
+    n_draws: int = 400,
+    n_clusters: int | None = None,
+    shrinkage: str = "estimated",
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Projection:
+    """Project a reference's posterior onto a submodel.
+
+    Parameters
+    ----------
+    ref
+        The reference model.
+    terms
+        Labels from ``ref.terms``, or the right side of a formula. They are used as given, without
+        the hierarchy rules; ``[]`` is the intercept alone.
+    n_draws
+        How many evenly spaced draws to project, one by one.
+    n_clusters
+        Project the means of this many clusters of draws instead.
+    shrinkage
+        ``"estimated"`` estimates the dispersion of the fit to the reference's predictions.
+        ``"nominal"`` holds it at the family's own, which shrinks group effects a second time.
+    seed, n_jobs, progress
+        As for ``select``.
+
+    Examples
+    --------
+    >>> proj = project(ref, ["x", "(1 | g)"])  # doctest: +SKIP
+    >>> proj.predict(newdata).mean(["chain", "draw"])  # doctest: +SKIP
+    """
+    reference = reference_of(ref)
+    return make_projection(
+        reference,
+        reference.design.resolve(terms),
+        n_draws=n_draws,
+        n_clusters=n_clusters,
+        shrinkage=shrinkage,
+        seed=resolve_seed(seed),
+        n_jobs=n_jobs,
+        progress=progress,
+    )
