@@ -1,5 +1,6 @@
 """What the studies share: stored partial results, timing and tables."""
 
+import itertools
 import json
 import math
 import time
@@ -43,6 +44,6 @@ def percent(hits, total):
 
 def print_table(header, rows):
     """Print a Markdown table."""
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(str(cell).replace("|", r"\|") for cell in row) + " |", flush=True)
     print()

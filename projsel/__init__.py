@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from projsel.mixed import MixedFit, fit_mixed
     from projsel.reference_models import ReferenceModel
     from projsel.reference_models.fit import fit_reference
+    from projsel.reference_models.prior import Prior
     from projsel.search.fold_fits import Folds, fit_folds
     from projsel.selecting import select
     from projsel.selection import Selection
@@ -38,6 +39,7 @@ _HOMES = {
     "fit_mixed": "mixed",
     "ReferenceModel": "reference_models",
     "fit_reference": "reference_models.fit",
+    "Prior": "reference_models.prior",
     "Folds": "search.fold_fits",
     "fit_folds": "search.fold_fits",
     "select": "selecting",
@@ -53,6 +55,7 @@ __all__ = [
     "InputError",
     "Latent",
     "MixedFit",
+    "Prior",
     "Projection",
     "ProjselWarning",
     "ReferenceModel",

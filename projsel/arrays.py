@@ -10,4 +10,5 @@ Bools = NDArray[np.bool_]
 
 def as_floats(values: ArrayLike) -> Floats:
     """Return a writable C-ordered float64 array, the one type the kernels are compiled for."""
-    return np.require(values, dtype=np.float64, requirements=["C", "W", "E"])
+    array = np.asarray(values, dtype=np.float64, order="C")
+    return array if array.flags.writeable else array.copy()

@@ -20,6 +20,8 @@ from projsel.projection import Projector, thin_draws
 from projsel.projection.predictive import Predictive, log_sum_exp
 from projsel.projection.projected import Projected, project_draws
 from projsel.reference_models import Reference, ReferenceModel
+from projsel.reference_models.compat import make_idata
+from projsel.reference_models.draws import by_chain
 from projsel.reference_models.parameters import parameter_dataset
 from projsel.runtime.progress import progress_bar
 from projsel.runtime.threads import local_cores
@@ -91,8 +93,6 @@ class Projection(Displayed, Saveable):
     @cached_property
     def idata(self) -> Any:
         """The parameters on the data's scale, for ArviZ. Clusters repeat by their shares."""
-        from projsel.reference_models.compat import make_idata
-
         return make_idata({"posterior": self._parameters})
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -125,10 +125,7 @@ class Projection(Displayed, Saveable):
         return self._projected.predictive(self._reference, frame, rng)
 
     def _labelled(self, name: str, values: Floats) -> xr.DataArray:
-        values = values.reshape(self._n_chains, -1, values.shape[-1])
-        dims = ("chain", "draw", "row")
-        coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
-        return xr.DataArray(values, coords, dims, name)
+        return by_chain(name, values, self._n_chains)
 
     def linpred(self, newdata: Any = None, *, seed: int | None = None) -> xr.DataArray:
         """Return the linear predictor, offset included, as (chain, draw, row)."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from projsel.arrays import Floats
 from projsel.design import Design
@@ -22,6 +23,13 @@ def check_cells(n_rows: int, n_draws: int) -> None:
             f"selection would need about {24 * n_rows * n_draws / 2**30:.0f} GiB. "
             f"Use at most {MAX_CELLS // n_rows:,} draws."
         )
+
+
+def by_chain(name: str, values: Floats, n_chains: int) -> xr.DataArray:
+    """Label (draws, rows) as (chain, draw, row)."""
+    values, dims = values.reshape(n_chains, -1, values.shape[-1]), ("chain", "draw", "row")
+    coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
+    return xr.DataArray(values, coords, dims, name)
 
 
 def _numbers(name: str, values: Any) -> Floats:

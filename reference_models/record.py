@@ -1,6 +1,5 @@
 """What the rest of projsel knows of a reference model: its design and its draws."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from projsel.arrays import Floats
 from projsel.design import Design
 from projsel.mixed import Estimates
-from projsel.records import TRANSIENT, Record
+from projsel.records import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +27,6 @@ class Reference(Record):
 
     Given a draw's ``fixed_prior_sd`` and the covariances and smooth scales in ``parameters``,
     all coefficients are normal a priori. The intercept's entry is for centred predictors.
-
-    ``refit(y=None, weights=None, seed=...)`` samples again with other responses (per trial) or
-    row weights, and returns a ``Reference`` for all rows of this design. A level whose rows all
-    have weight 0 gets effects from the group distribution.
     """
 
     design: Design
@@ -41,9 +36,10 @@ class Reference(Record):
     source: str = "from_draws"
     parameters: Estimates | None = None
     fixed_prior_sd: Floats | None = None  # (draws, parameters.fixed_names), on the data's scale
+    prior_centre: float = 0.0  # the prior mean of that intercept
     diagnostics: SamplerDiagnostics | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # plain values, for reports
-    refit: Callable[..., "Reference"] | None = field(default=None, metadata=TRANSIENT)
+    sample_statistics: dict[str, Any] = field(default_factory=dict)  # each (chain, draw)
 
     @property
     def n_draws(self) -> int:

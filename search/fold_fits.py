@@ -12,10 +12,11 @@ from projsel.arrays import Ints
 from projsel.design import Design
 from projsel.design.frames import level_codes
 from projsel.display import Displayed
-from projsel.errors import InputError, check_count, nearest
+from projsel.errors import InputError, check_count, nearest, warn
 from projsel.families.latent import Latent
 from projsel.reference_models import Reference, ReferenceModel
 from projsel.reference_models.draws import reference_from_draws
+from projsel.reference_models.sampling import sampler_of
 from projsel.runtime.progress import progress_bar
 from projsel.runtime.workers import Workers, resolve_seed
 
@@ -130,7 +131,7 @@ def fit_folds(
     >>> sel = select(ref, cv="kfold", folds=folds)  # doctest: +SKIP
     """
     reference, seed = ref._reference, resolve_seed(seed)
-    design, refit = reference.design, reference.refit
+    design, refit = reference.design, sampler_of(reference, 1 if executor else n_jobs)
     assignment = assign_folds(design, n_folds, group, stratify, seed)
     if refit is None and refit_fold is None:
         raise InputError(
@@ -144,10 +145,12 @@ def fit_folds(
         if refit_fold is not None:
             return _from_callable(design, refit_fold(train))
         assert refit is not None
-        found = refit(weights=design.observations.weights * train, seed=int(seeds[fold]))
-        return replace(found, design=design, refit=None)
+        return refit(weights=design.observations.weights * train, seed=int(seeds[fold]))
 
     # Locally the folds take turns: a sampler uses the cores itself, and need not be thread-safe.
     workers = Workers(n_jobs if executor else 1, executor)
     with progress_bar("Refitting the reference", n_folds, progress) as advance:
-        return Folds(assignment, seed, tuple(workers.map(fit, range(n_folds), advance)))
+        fits = workers.map(fit, range(n_folds), advance)
+    if troubled := [each.diagnostics for each in fits if each.diagnostics and each.diagnostics.warnings]:
+        warn(f"The sampler had trouble in {len(troubled)} of {n_folds} folds. {troubled[0].warnings[0]}")
+    return Folds(assignment, seed, tuple(fits))

@@ -5,7 +5,7 @@ however many folds reach it.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -144,7 +144,7 @@ class LooValidation:
         draws, n_rows, targets = self._draws, len(self._y), None
         if len(draws) * n_rows <= _CACHED_CELLS:
             targets = [draw_targets(self.reference, draws[b]) for b in batches(len(draws), n_rows)]
-        reference = None if targets else replace(self.reference, refit=None)
+        reference = None if targets else self.reference
         log_weights = self._thinned.log_weights
         return _Scorer(self.paths.projector, targets, reference, draws, log_weights, self._y)
 

@@ -96,10 +96,6 @@ class Family(Record):
         """Return the class and parameters of this likelihood in the PyMC module ``pm``."""
         raise NotImplementedError
 
-    def dispersion_from_scale(self, scale: Floats) -> Floats:
-        """For a scaled family, turn the factor of the variance into the family's parameter."""
-        raise NotImplementedError
-
     def noise(self, mean: Floats, dispersion: Floats | None, weights: Floats) -> Floats:
         """Summarise each draw's sampling noise in a row of numbers that a mixture averages.
 

@@ -65,9 +65,6 @@ class Gamma(Family):
         rate = pm.math.exp(-eta) if self.link == "log" else eta
         return pm.Gamma, {"alpha": dispersion, "beta": dispersion * rate}
 
-    def dispersion_from_scale(self, scale: Floats) -> Floats:
-        return 1 / scale
-
     def noise(self, mean: Floats, dispersion: Floats | None, weights: Floats) -> Floats:
         assert dispersion is not None
         return _expected_deviance(dispersion)[:, None]

@@ -45,9 +45,6 @@ class Gaussian(Family):
     def distribution(self, pm: Any, eta: Any, dispersion: Any, trials: Any) -> tuple[Any, dict]:
         return pm.Normal, {"mu": eta, "sigma": dispersion}
 
-    def dispersion_from_scale(self, scale: Floats) -> Floats:
-        return np.sqrt(scale)
-
     def noise(self, mean: Floats, dispersion: Floats | None, weights: Floats) -> Floats:
         assert dispersion is not None
         return dispersion[:, None] ** 2

@@ -28,6 +28,11 @@ LINKS = {
     "identity": Link(lambda mean: mean, lambda eta: eta, np.ones_like),
     "log": Link(np.log, capped_exp, capped_exp),
     "inverse": Link(np.reciprocal, np.reciprocal, lambda eta: -(eta**-2.0)),
+    "inverse_squared": Link(
+        lambda mean: mean**-2.0,
+        lambda eta: np.maximum(eta, 1e-200) ** -0.5,
+        lambda eta: -0.5 * np.maximum(eta, 1e-200) ** -1.5,
+    ),
     "logit": Link(
         special.logit, special.expit, lambda eta: special.expit(eta) * special.expit(-eta)
     ),

@@ -68,8 +68,9 @@ def multiply_transposed(structure: Structure, vectors: Floats) -> Floats:
     """Return ``C.T @ v`` for a vector ``v``, or for each row of a matrix."""
     if not structure.codes.shape[1]:
         return vectors @ structure.dense
-    found = _transpose_times_each(structure, _as_rows(vectors))
-    return found[0] if vectors.ndim == 1 else found
+    if vectors.ndim == 1:
+        return transpose_times(structure, as_floats(vectors))
+    return _transpose_times_each(structure, as_floats(vectors))
 
 
 def design_matrix(structure: Structure) -> sparse.csr_array:

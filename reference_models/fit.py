@@ -1,0 +1,83 @@
+"""``fit_reference``."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+from projsel.design import build_design
+from projsel.errors import InputError, check_count, warn
+from projsel.families.latent import Latent
+from projsel.reference_models.draws import check_cells
+from projsel.reference_models.model import ReferenceModel
+from projsel.reference_models.prior import Prior, as_prior
+from projsel.reference_models.sampling import Sampler
+from projsel.runtime.threads import count_workers
+from projsel.runtime.workers import resolve_seed
+
+
+def fit_reference(
+    formula: str,
+    data: Any,
+    family: str = "gaussian",
+    *,
+    link: str | None = None,
+    prior: Prior | str | Mapping = "horseshoe",
+    weights: Any = None,
+    trials: Any = None,
+    missing: str = "error",
+    draws: int = 1000,
+    tune: int = 300,
+    chains: int = 2,
+    target_accept: float = 0.85,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> ReferenceModel:
+    """Fit a Bayesian GLM, GLMM or GAMM to select from.
+
+    Parameters
+    ----------
+    formula
+        An R-style formula, such as ``"y ~ x + s(z) + (x | g)"``.
+    data
+        A pandas or polars frame, or a dict of columns.
+    family, link
+        The likelihood, such as ``"gaussian"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``,
+        ``"negative_binomial"`` or ``"gamma"``, and a link other than its default.
+    prior
+        ``"horseshoe"``, ``"normal"``, or a ``Prior``.
+    weights
+        A column's name, or a number for each row. A weight of 2 counts the row twice.
+    trials
+        The binomial family's trials, likewise.
+    missing
+        ``"error"``, or ``"drop"`` to leave out rows with missing values.
+    draws, tune, chains, target_accept
+        For NUTS. ``draws`` and ``tune`` are per chain.
+    seed, n_jobs, progress
+        As for ``select``.
+
+    Examples
+    --------
+    >>> ref = fit_reference("y ~ x + z + (x | g)", data, "bernoulli", seed=1)  # doctest: +SKIP
+    """
+    design = build_design(
+        formula, data, family, link=link, weights=weights, trials=trials, missing=missing
+    )
+    if isinstance(design.family, Latent):
+        raise InputError("Fit a latent family's model yourself, and use ReferenceModel.from_pymc.")
+    if not design.terms and not design.intercept:
+        raise InputError(f"{formula!r} has neither terms nor an intercept.")
+    check_count("draws", draws, 2)
+    check_count("tune", tune)
+    check_count("chains", chains)
+    count_workers(n_jobs)
+    if not isinstance(target_accept, numbers.Real) or not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    check_cells(len(design.data), draws * chains)
+    counts = int(draws), int(tune), int(chains)
+    sampler = Sampler(design, as_prior(prior), *counts, float(target_accept), n_jobs)
+    reference = sampler(seed=resolve_seed(seed), progress=progress)
+    for message in reference.diagnostics.warnings if reference.diagnostics else ():
+        warn(message)
+    return ReferenceModel(reference)
