@@ -11,9 +11,11 @@ from projsel.arrays import Floats
 from projsel.design import Design, build_design
 from projsel.errors import InputError, check_choice, listing, warn
 from projsel.families.latent import Latent
+from projsel.mixed.conditional_aic import degrees_of_freedom, gaussian_caic
 from projsel.mixed.estimates import Estimates
 from projsel.mixed.layout import Layout, lay_out
 from projsel.mixed.likelihood import Maximum, maximise
+from projsel.mixed.sensitivity import fit_many
 from projsel.runtime.threads import single_threaded_blas
 from projsel.solver import System, working_values
 
@@ -25,6 +27,7 @@ class MixedFit:
     _layout: Layout
     _maximum: Maximum
     method: str
+    _y: Floats
 
     @property
     def _design(self) -> Design:
@@ -39,7 +42,7 @@ class MixedFit:
     @cached_property
     def _weights(self) -> Floats:
         """The IRLS weights at the fit."""
-        problem, y = self._layout.problem, self._design.observations.y
+        problem, y = self._layout.problem, self._y
         linpred, shape = self._maximum.optimum.linpred, self._maximum.dispersion
         return working_values(problem.family, y, linpred, problem.weights, shape)[1]
 
@@ -123,6 +126,34 @@ class MixedFit:
         """The marginal BIC."""
         return -2 * self.loglik + float(np.log(self._layout.problem.count)) * self._n_parameters
 
+    @cached_property
+    def caic(self) -> float:
+        """The conditional AIC, which judges predictions for the groups that were observed.
+
+        It is -2 times the log-likelihood given the group effects and smooths, plus twice the
+        degrees of freedom. Those are Greven and Kneib's, which allow for the estimated
+        variances, and 1 for a dispersion. A variance estimated as zero adds nothing. Outside the
+        Gaussian family they are those of the working linear model at the fit, an approximation.
+        With no group term or smooth, a maximum likelihood fit's ``caic`` is its ``aic``.
+        """
+        layout, optimum, family = self._layout, self._maximum.optimum, self._design.family
+        observations, shape = self._design.observations, self._maximum.dispersion
+        df, start = float(layout.structure.n_fixed), optimum.covariance
+        if len(layout.structure.blocks) and family.is_linear:
+            fits = fit_many(layout, self._y[None], reml=self.method == "REML", start=start)
+            return float(gaussian_caic(fits, layout.problem.count)[0])
+        if len(layout.structure.blocks):
+            _, weights, scores = working_values(
+                family, self._y, optimum.linpred, layout.problem.weights, shape
+            )
+            working = optimum.linpred + scores / np.where(weights > 0, weights, 1.0)
+            fits = fit_many(
+                layout, working[None], reml=False, weights=weights, scale=optimum.scale, start=start
+            )
+            df = float(degrees_of_freedom(fits)[0])
+        densities = family.log_density(self._y, optimum.linpred, shape, observations.trials)
+        return float(2 * (df + (self.dispersion is not None) - observations.weights @ densities))
+
     def predict(self, newdata: Any = None) -> Floats:
         """Return the mean for new rows; an unseen group level gets no group effect."""
         if newdata is None:
@@ -153,7 +184,7 @@ class MixedFit:
 def fit_layout(layout: Layout, y: Floats, method: str = "ML") -> MixedFit:
     """Fit a laid-out model to the responses ``y``, without warnings."""
     with single_threaded_blas:
-        return MixedFit(layout, maximise(layout, y, reml=method == "REML"), method)
+        return MixedFit(layout, maximise(layout, y, reml=method == "REML"), method, y)
 
 
 def _check_identified(layout: Layout) -> None:

@@ -1,0 +1,226 @@
+"""Selection by AIC, BIC or cAIC: the best of a set, or step by step."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from projsel.arrays import Floats, Ints
+from projsel.design import Design, FixedTerm, SmoothTerm, build_design
+from projsel.errors import InputError, check_choice, check_count
+from projsel.inference.selectors.base import Selector, walk
+from projsel.inference.selectors.model_sets import (
+    Labels,
+    addable,
+    candidate_models,
+    ordered,
+    removable,
+    without,
+)
+from projsel.inference.selectors.scoring import Batch, GeneralisedModel
+
+CRITERIA = {"aic": "AIC", "bic": "BIC", "caic": "cAIC"}
+_TIE = 1e-6  # a term whose variance is zero changes cAIC by rounding error, and must not win by it
+
+
+def _first_best(values: Floats) -> Ints:
+    """Return, for each column, the first row that ties with the least."""
+    values = np.where(np.isnan(values), np.inf, values)
+    least = values.min(axis=0)
+    if np.isposinf(least).any():
+        raise InputError("No candidate leaves a residual to judge it by. Offer smaller models.")
+    return np.argmax(values <= least + _TIE, axis=0)
+
+
+class ByCriterion(Selector):
+    """A selector that compares models by an information criterion."""
+
+    def __init__(self, design: Design, criterion: str, keep: Any, method: str) -> None:
+        super().__init__(design, keep, method)
+        check_choice("criterion", criterion := str(criterion).lower(), CRITERIA)
+        self._criterion = criterion
+
+    def _check_comparable(self, models: Iterable[Labels]) -> None:
+        if self._reml and self._criterion != "caic":
+            fixed = {term.label for term in self._design.terms if isinstance(term, FixedTerm)}
+            if len({frozenset(fixed.intersection(model)) for model in models}) > 1:
+                raise InputError(
+                    'REML likelihoods do not compare different fixed effects. Use method="ML", '
+                    "or name every fixed term in keep=."
+                )
+
+    def _score(self, model: Labels, batch: Batch, rows: Ints) -> Floats:
+        return self._model(model).criterion(batch, rows, self._criterion, self._reml)
+
+
+class BestSubset(ByCriterion):
+    def __init__(
+        self, design: Design, criterion: str, keep: Any, candidates: Any, method: str = "ML"
+    ) -> None:
+        super().__init__(design, criterion, keep, method)
+        self.candidates = candidate_models(design, candidates, keep)
+        self._by_size = sorted(self.candidates, key=len)
+        self._check_comparable(self._by_size)
+        self._description = f"the best of {len(self._by_size)} by {CRITERIA[self._criterion]}"
+
+    @cached_property
+    def _cells_per_response(self) -> int:
+        return super()._cells_per_response + len(self._by_size) // 8
+
+    def _select(self, batch: Batch) -> list[Labels]:
+        rows = np.arange(len(batch.y))
+        if all(isinstance(self._model(model), GeneralisedModel) for model in self._by_size[::-1]):
+            values = self._bounded_scores(batch)
+        else:
+            values = np.array([self._score(model, batch, rows) for model in self._by_size])
+        return [self._by_size[best] for best in _first_best(values).tolist()]
+
+    @cached_property
+    def _submodels(self) -> list[Ints]:
+        labels = self._design.labels
+        holds = np.array([[label in model for label in labels] for model in self._by_size], bool)
+        return [np.flatnonzero(~(holds & ~own).any(axis=1)) for own in holds]
+
+    def _bounded_scores(self, batch: Batch) -> Floats:
+        """Skip the fits that cannot win: no model fits better than one that contains it."""
+        shape = (len(self._by_size), len(batch.y))
+        values, bounds = np.full(shape, np.inf), np.full(shape, -np.inf)
+        best = np.full(len(batch.y), np.inf)
+        for place in reversed(range(len(self._by_size))):
+            penalty = self._model(self._by_size[place]).penalty(self._criterion)
+            rows = np.flatnonzero(bounds[place] + penalty <= best + 1e-3)
+            if len(rows):
+                found = values[place, rows] = self._score(self._by_size[place], batch, rows)
+                best[rows] = np.fmin(best[rows], found)
+                cells = np.ix_(self._submodels[place], rows)
+                deviance = np.where(np.isfinite(found), found - penalty, -np.inf)
+                bounds[cells] = np.maximum(bounds[cells], deviance)
+        return values
+
+
+class Stepwise(ByCriterion):
+    def __init__(
+        self,
+        design: Design,
+        direction: str,
+        criterion: str = "aic",
+        keep: Any = (),
+        n_steps: int | None = None,
+        method: str = "ML",
+    ) -> None:
+        super().__init__(design, criterion, keep, method)
+        check_choice("direction", direction, ("forward", "backward"))
+        self._check_comparable([self._keep, tuple(design.labels)])
+        self._forward, self._n_steps = direction == "forward", n_steps
+        self._start = self._keep if self._forward else tuple(design.labels)
+        self._description = f"{direction} steps by {CRITERIA[self._criterion]}"
+        if n_steps is not None:
+            check_count("n_steps", n_steps, 0)
+            if n_steps > (most := len(design.terms) - len(self._keep)):
+                raise InputError(f"n_steps={n_steps}, but only {most} terms are open to selection.")
+
+    def _neighbours(self, model: Labels) -> list[Labels]:
+        design = self._design
+        if not self._forward:
+            return [without(model, label) for label in removable(design, model, self._keep)]
+        moves = [[label] for label in addable(design, model)]
+        if self._n_steps is None:  # a U-shaped effect has no line to enter by
+            smooths = [term.label for term in design.terms if isinstance(term, SmoothTerm)]
+            moves += [design.with_needs([label]) for label in smooths if label not in model]
+        return list(dict.fromkeys(ordered(design, [*model, *move]) for move in moves))
+
+    def _select(self, batch: Batch) -> list[Labels]:
+        scores = self._score(self._start, batch, np.arange(len(batch.y)))
+
+        def step(model: Labels, rows: Ints) -> tuple[list[Labels], Ints]:
+            options = self._neighbours(model)
+            if not options or abs(len(model) - len(self._start)) == self._n_steps:
+                return [], np.full(len(rows), -1)
+            values = np.array([self._score(option, batch, rows) for option in options])
+            # Ties go to the smaller model.
+            margin = -2 * _TIE if self._forward else 2 * _TIE
+            stay = scores[rows] + margin if self._n_steps is None else np.full(len(rows), np.inf)
+            values = np.vstack([stay, values])
+            choices = _first_best(values)
+            scores[rows] = values[choices, np.arange(len(rows))]
+            return options, choices - 1
+
+        return walk([self._start] * len(batch.y), step)
+
+
+def best_subset(
+    formula: str,
+    data: Any,
+    family: str = "gaussian",
+    *,
+    criterion: str = "aic",
+    keep: str | Iterable[str] = (),
+    candidates: Iterable[Any] | None = None,
+    method: str = "ML",
+    link: str | None = None,
+    weights: Any = None,
+    trials: Any = None,
+    missing: str = "error",
+) -> Selector:
+    """Make a selector that takes the model with the least criterion; ties go to the smaller.
+
+    Parameters
+    ----------
+    formula, data, family, link, weights, trials, missing
+        The largest model, as for ``fit_mixed``.
+    criterion
+        ``"aic"``, ``"bic"`` or ``"caic"``, as ``MixedFit`` defines them.
+    keep
+        Terms that every model holds.
+    candidates
+        The models, each a list of terms or a formula. By default, all subsets in which each
+        term has the terms that it needs; at most 4,096.
+    method
+        ``"ML"``, or ``"REML"`` for cAIC or for models with the same fixed effects.
+
+    Examples
+    --------
+    >>> selector = best_subset("y ~ x + s(z) + (1 | g)", data, criterion="caic")  # doctest: +SKIP
+    >>> selector.fit().formula  # doctest: +SKIP
+    """
+    design = build_design(
+        formula, data, family, link=link, weights=weights, trials=trials, missing=missing
+    )
+    return BestSubset(design, criterion, keep, candidates, method)
+
+
+def stepwise(
+    formula: str,
+    data: Any,
+    family: str = "gaussian",
+    *,
+    direction: str = "forward",
+    criterion: str = "aic",
+    keep: str | Iterable[str] = (),
+    n_steps: int | None = None,
+    method: str = "ML",
+    link: str | None = None,
+    weights: Any = None,
+    trials: Any = None,
+    missing: str = "error",
+) -> Selector:
+    """Make a selector that adds or drops the best term for as long as the criterion falls.
+
+    Parameters
+    ----------
+    formula, data, family, criterion, keep, method, link, weights, trials, missing
+        As for ``best_subset``.
+    direction
+        ``"forward"`` starts from ``keep``, and ``"backward"`` from all terms.
+    n_steps
+        Add or drop exactly this many terms, whether or not the criterion falls.
+
+    Examples
+    --------
+    >>> stepwise("y ~ .", data, criterion="bic")(data["y"])  # doctest: +SKIP
+    """
+    design = build_design(
+        formula, data, family, link=link, weights=weights, trials=trials, missing=missing
+    )
+    return Stepwise(design, direction, criterion, keep, n_steps, method)
