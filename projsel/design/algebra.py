@@ -31,9 +31,8 @@ class Expansion:
     offsets: list[Node] = field(default_factory=list)
 
     def add(self, other: "Expansion") -> None:
-        self.products = self.products | {
-            key: product for key, product in other.products.items() if key not in self.products
-        }
+        for key, product in other.products.items():
+            self.products.setdefault(key, product)
         self.bars += other.bars
         self.offsets += other.offsets
         if other.intercept is not None:
@@ -131,14 +130,13 @@ def expand(node: Node, dot: list[Node]) -> Expansion:
     if node.is_operator("|", "||"):
         raise InputError(f"A group term needs its own parentheses, as in x + (1 | g); got {node}.")
     if node.kind == "dot":
+        if not dot:
+            raise InputError("'.' stands for no column here. Name the terms.")
         return _of([(column,) for column in dot])
     if str(node) in ("1", "0", "-1"):
         return Expansion(intercept=str(node) == "1")
     if node.is_call("offset") and len(node.children) == 1:
         return Expansion(offsets=[node.children[0]])
-    if node.is_call("s") and node.keywords.get("bs") == Node("text", "re"):
-        *slope, grouping = node.arguments
-        return Expansion(bars=[Bar(not slope, [tuple(slope)] * bool(slope), (grouping,), True)])
     if node.kind in ("name", "call"):
         return _of([(node,)])
     raise InputError(f"{node} is not a term. For arithmetic or a comparison, write I({node}).")

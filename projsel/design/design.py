@@ -10,11 +10,12 @@ import pandas as pd
 
 from projsel.arrays import Floats, Ints
 from projsel.design.algebra import expand
+from projsel.design.dialects import translate
 from projsel.design.expressions import SMOOTHS
 from projsel.design.frames import as_frame, complete_rows, select_columns
 from projsel.design.response import Observations, Response
 from projsel.design.smooths import smooth_label
-from projsel.design.syntax import Node, parse
+from projsel.design.syntax import Node, parse, quote
 from projsel.design.terms import FixedTerm, GroupTerm, SmoothTerm, Term
 from projsel.errors import InputError, nearest
 from projsel.families import Family
@@ -92,26 +93,28 @@ class Design(Record):
         Text that is no single label, such as ``"x + (x + z | g)"``, is expanded as a formula.
         """
         found: list[str] = []
-        for text in [terms] if isinstance(terms, str) else terms:
+        for text in [terms] if isinstance(terms, str) or not np.iterable(terms) else terms:
             if not isinstance(text, str):
                 raise InputError(
                     f"Name terms by their labels, as in ['x', '(1 | g)']; got {text!r}."
                 )
-            if text in self.by_label or f"`{text}`" in self.by_label:
-                found.append(text if text in self.by_label else f"`{text}`")
+            if text in self.by_label or quote(text) in self.by_label:
+                found.append(text if text in self.by_label else quote(text))
             else:
                 found += self._expand(text)
         return list(dict.fromkeys(found))
 
     def _expand(self, text: str) -> list[str]:
         tree = parse(text)
-        tree = tree.children[1] if tree.is_operator("~") else tree
+        as_formula = tree.is_operator("~", "+")
+        tree = translate(tree.children[1] if tree.is_operator("~") else tree, self.data)
         tree = Node("parentheses", "", (tree,)) if tree.is_operator("|", "||") else tree
-        expansion, as_formula = expand(tree, []), tree.is_operator("+")
+        expansion = expand(tree, [])
         wanted: list[tuple[frozenset[Node], frozenset[Node]]] = []
         labels = []
         for product in expansion.in_order():
-            if product[0].is_call(*SMOOTHS) and smooth_label(product[0]) in self.by_label:
+            is_smooth = len(product) == 1 and product[0].is_call(*SMOOTHS)
+            if is_smooth and smooth_label(product[0]) in self.by_label:
                 smooth = self.by_label[smooth_label(product[0])]
                 labels += [*(smooth.needs if as_formula else ()), smooth.label]
             else:

@@ -1,5 +1,6 @@
 """Evaluate the expressions in a formula. Only the functions listed here can be called."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import reduce
@@ -13,7 +14,7 @@ from projsel.design.frames import is_numeric, level_codes, level_name, stray_wor
 from projsel.design.syntax import Node
 from projsel.errors import InputError, nearest
 
-ELEMENTWISE: dict[str, Callable[..., Any]] = {
+ELEMENTWISE: dict[str, np.ufunc] = {
     "abs": np.abs,
     "asin": np.arcsin,
     "ceiling": np.ceil,
@@ -27,7 +28,9 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log2": np.log2,
     "pmax": np.maximum,
     "pmin": np.minimum,
+    "power": np.power,
     "sin": np.sin,
+    "square": np.square,
     "sqrt": np.sqrt,
     "tan": np.tan,
     "tanh": np.tanh,
@@ -36,11 +39,11 @@ FACTORS = ("C", "factor", "as.factor", "ordered", "relevel")
 BASES = ("poly", "bs", "ns")
 SMOOTHS = ("s", "te")
 _STANDARDISING = ("center", "scale", "standardize")
-_OTHERS = ("I", "as.numeric", "as.integer", "offset", "cbind")
+_OTHERS = ("I", "ifelse", "as.numeric", "as.integer", "offset", "cbind")
 FUNCTIONS = (*ELEMENTWISE, *FACTORS, *BASES, *SMOOTHS, *_STANDARDISING, *_OTHERS)
 
-_ARITHMETIC = {"+": np.add, "*": np.multiply, "/": np.divide, "^": np.power}
-_ARITHMETIC |= {"&": np.logical_and, "|": np.logical_or}  # type: ignore[dict-item]
+_ARITHMETIC: dict[str, Callable[..., Any]] = {"+": np.add, "*": np.multiply, "/": np.divide}
+_ARITHMETIC |= {"^": np.power, "%%": np.mod, "&": np.logical_and, "|": np.logical_or}
 _ORDERINGS = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
 
 Moments = dict[str, tuple[float, float]]
@@ -72,6 +75,13 @@ def options(call: Node, positional: tuple[str, ...] = (), **defaults: Any) -> di
     return defaults | {name: constant(node, call) for name, node in given.items()}
 
 
+def _number_options(call: Node, positional: tuple[str, ...], **defaults: Any) -> dict[str, Any]:
+    chosen = options(call, positional, **defaults)
+    if not all(isinstance(value, int | float) for value in chosen.values()):
+        raise InputError(f"The options of {call} must be numbers.")
+    return chosen
+
+
 def evaluate(node: Node, frame: pd.DataFrame, moments: Moments) -> pd.Series:
     """Return an expression's values, which may be numbers or levels."""
     if node.kind == "name":
@@ -90,27 +100,38 @@ def evaluate(node: Node, frame: pd.DataFrame, moments: Moments) -> pd.Series:
 def _compute(node: Node, frame: pd.DataFrame, moments: Moments) -> Any:
     if node.is_operator("==", "!="):
         left, right = (evaluate(side, frame, moments) for side in node.children)
-        same = left.astype(object).map(level_name) == right.astype(object).map(level_name)
-        return same if node.value == "==" else ~same
+        if not (left.dtype.kind in "biuf" and right.dtype.kind in "biuf"):
+            left, right = (side.astype(object).map(level_name) for side in (left, right))
+        return (left.to_numpy() == right.to_numpy()) == (node.value == "==")
+    if node.is_operator("%in%"):
+        codes, names = level_codes(evaluate(node.children[0], frame, moments))
+        listed = constant(node.children[1], node)
+        listed = listed if isinstance(listed, tuple) else (listed,)
+        return np.isin(names, [level_name(each) for each in listed])[codes]
     function = node.value.removeprefix("np.") if node.kind == "call" else None
     if function is not None and function not in FUNCTIONS:
         raise InputError(
             f"A formula cannot call {node.value}(). {nearest(function, FUNCTIONS)} "
             "For anything else, compute the column first."
         )
-    operands = [numeric(child, frame, moments) for child in node.arguments]
+    if function is not None and not node.arguments:
+        raise InputError(f"{node} has the wrong number of arguments: name a column in it.")
+    arguments = node.arguments[:1] if function in _STANDARDISING else node.arguments
+    operands = [numeric(child, frame, moments) for child in arguments]
+    if function == "ifelse" and len(operands) == len(node.children) == 3:
+        return np.where(operands[0] != 0, operands[1], operands[2])
     if node.kind == "sign":
         return -operands[0]
     if node.is_operator(*_ARITHMETIC, *_ORDERINGS):
         return reduce((_ARITHMETIC | _ORDERINGS)[node.value], operands)
     if function == "log" and len(node.children) == 2:
-        return np.log(operands[0]) / np.log(options(node, ("base",), base=np.e)["base"])
+        return np.log(operands[0]) / np.log(_number_options(node, ("base",), base=math.e)["base"])
     if function in ELEMENTWISE:
-        if node.keywords or len(operands) != ELEMENTWISE[function].nin:  # type: ignore[attr-defined]
+        if node.keywords or len(operands) != ELEMENTWISE[function].nin:
             raise InputError(f"{node} has the wrong number of arguments.")
         return ELEMENTWISE[function](*operands)
     if function in _STANDARDISING:
-        wanted = options(node, ("center", "scale"), center=True, scale=function != "center")
+        wanted = _number_options(node, ("center", "scale"), center=True, scale=function != "center")
         if str(node) not in moments:
             moments[str(node)] = float(operands[0].mean()), float(operands[0].std(ddof=1))
         mean, sd = moments[str(node)]
@@ -118,7 +139,7 @@ def _compute(node: Node, frame: pd.DataFrame, moments: Moments) -> Any:
         return (operands[0] - centre) / (sd if wanted["scale"] is True else wanted["scale"] or 1)
     if function in ("as.numeric", "as.integer") and len(operands) == 1:
         return operands[0] if function == "as.numeric" else np.trunc(operands[0])
-    raise InputError(f"{node} cannot be used inside another expression.")
+    raise InputError(f"{node} has the wrong arguments, or cannot be used inside an expression.")
 
 
 def numeric(node: Node, frame: pd.DataFrame, moments: Moments) -> Floats:

@@ -10,6 +10,7 @@ import pandas as pd
 from projsel.errors import InputError, check_choice, listing, nearest, warn
 
 _MOST_LEVELS_OF_NUMBERS = 10
+_MARKS_OF_MISSING = ("", ".", "?", "-", "na", "n/a", "#n/a", "nan", "null")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -19,7 +20,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping):
         try:
             data = pd.DataFrame(data)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise InputError(f"The columns do not make a table: {error}.") from None
     elif hasattr(data, "get_columns"):
         unordered = [each.name for each in data.get_columns() if "Categorical" in str(each.dtype)]
@@ -84,20 +85,31 @@ def level_name(value: Any) -> str:
 
 def level_codes(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Return each row's code and the names of the levels in use, in their natural order."""
-    codes, distinct = pd.factorize(values, sort=True)
+    try:
+        codes, distinct = pd.factorize(values, sort=True)
+    except TypeError:
+        raise InputError(
+            f"{values.name!r} holds values that cannot be levels, such as lists or a mix of "
+            "types. Convert the column to numbers or text."
+        ) from None
+    if (codes < 0).any():
+        raise InputError("A factor made by an expression is undefined in some rows. Correct them.")
     merged, names = pd.factorize(np.array([level_name(each) for each in distinct], dtype=object))
     return merged[codes].astype(np.int64), list(names)
 
 
 def stray_words(values: pd.Series) -> str | None:
     """If a column of text is mostly numbers, say which values keep it from being numeric."""
-    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+    if values.dtype.kind not in "OU" or isinstance(values.dtype, pd.CategoricalDtype):
         return None
-    parsed = pd.to_numeric(values.astype(str).str.strip(), errors="coerce")
-    words = values[parsed.isna().to_numpy()]
+    text = values.astype(str).str.strip()
+    parsed = pd.to_numeric(text.str.replace(r"[,%$€£]", "", regex=True), errors="coerce")
+    words = text[parsed.isna().to_numpy()]
     few_words = len(words) <= len(values) / 2 or words.nunique() <= 3
     fractional = bool((parsed.dropna() % 1 != 0).any()) and parsed.nunique() > 3
-    if not few_words or (parsed.nunique() <= _MOST_LEVELS_OF_NUMBERS and not fractional):
+    marks = words.str.lower().isin(_MARKS_OF_MISSING)
+    gaps = len(words) > 0 and parsed.nunique() > 1 and bool(marks.all())
+    if not few_words or not (parsed.nunique() > _MOST_LEVELS_OF_NUMBERS or fractional or gaps):
         return None
     if words.empty:
         return "holds numbers stored as text"

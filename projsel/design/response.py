@@ -69,7 +69,7 @@ class Response(Record):
             outcome = numeric(self.outcome, frame, self.moments)
         else:
             codes, names = level_codes(evaluate(self.outcome, frame, self.moments))
-            outcome = pd.Index(self.levels).get_indexer(names)[codes].astype(float)
+            outcome = pd.Index(self.levels).get_indexer(pd.Index(names))[codes].astype(float)
             rule = f"The response {self.label!r} must be one of {listing(self.levels)}"
             _require(outcome >= 0, frame, np.array(names)[codes], rule)
         y = outcome / np.maximum(trials, 1)

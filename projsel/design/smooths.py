@@ -50,17 +50,18 @@ def smooth_lines(call: Node, frame: pd.DataFrame, has_term: set[frozenset[Node]]
 def _sizes(call: Node, columns: list[Floats]) -> list[int]:
     keywords = (each for each in call.children if each.kind == "keyword" and each.value != "by")
     chosen = options(replace(call, children=(call.arguments[0], *keywords)), k=None, bs="ps")
-    if chosen["bs"] in _STAND_IN_BASES:
-        warn(f"{call} is fitted as a cubic P-spline, the one basis that projsel has.")
-    elif chosen["bs"] != "ps":
+    others = set(chosen["bs"] if isinstance(chosen["bs"], tuple) else [chosen["bs"]]) - {"ps"}
+    if not others <= set(_STAND_IN_BASES):
         raise InputError(f"In {call}, bs={chosen['bs']!r} is not supported; smooths are P-splines.")
+    if others:
+        warn(f"{call} is fitted as a cubic P-spline, the one basis that projsel has.")
     wanted = chosen["k"] if isinstance(chosen["k"], tuple) else (chosen["k"],) * len(columns)
     if len(wanted) != len(columns):
         raise InputError(f"{call} needs one k, or one for each variable.")
     sizes = []
     for margin, x, size in zip(call.arguments, columns, wanted, strict=True):
         distinct = len(np.unique(x))
-        size = _DEFAULT_SIZE[call.value] if size is None else size
+        size = _DEFAULT_SIZE[call.value] if size in (None, -1) else size
         check_count(f"k in {call}", size, _SMALLEST_SIZE)
         if distinct < size:
             lower = f"set k={distinct} or less, or " if distinct >= _SMALLEST_SIZE else ""
@@ -91,6 +92,8 @@ def learn_smooth(call: Node, frame: pd.DataFrame, needs: tuple[str, ...]) -> Smo
         raise InputError(
             f"{call} is not supported. Write s(x) for one variable, te(x, z) for more."
         )
+    if len(set(call.arguments)) < len(call.arguments):
+        raise InputError(f"{call} names a variable twice. Write s(x) for one variable.")
     moments: Moments = {}
     columns = [numeric(margin, frame, moments) for margin in call.arguments]
     pairs = list(zip(columns, _sizes(call, columns), strict=True))

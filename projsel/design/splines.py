@@ -58,10 +58,8 @@ def tensor_margin(x: Floats, size: int) -> tuple[Spline, Floats]:
     return basis.combined(directions), roughness
 
 
-def regression_spline(x: Floats, df: int, degree: int, *, natural: bool) -> Spline:
-    """Return ``df`` unpenalised functions with knots at quantiles, all zero at the least ``x``."""
-    n_inner = df - 1 if natural else df - degree
-    inner = np.quantile(x, np.linspace(0, 1, n_inner + 2)[1:-1])
+def regression_spline(x: Floats, inner: Floats, degree: int, *, natural: bool) -> Spline:
+    """Return unpenalised functions with the given inner knots, all zero at the least ``x``."""
     knots = np.concatenate([[x.min()] * (degree + 1), inner, [x.max()] * (degree + 1)])
     coefficients = np.eye(len(knots) - degree - 1)[:, 1:]
     if natural:

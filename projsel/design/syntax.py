@@ -11,18 +11,19 @@ _NAME = r"(?:[^\W\d]|\.)[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?
-      | (?P<name>{_NAME}) | `(?P<quoted>[^`]+)`
+      | (?:\w+::)?(?P<name>{_NAME}) | `(?P<quoted>(?:[^`]|``)*)`
       | (?P<text>"[^"]*"|'[^']*')
-      | (?P<symbol>%in%|\|\||\*\*|[=!<>]=|[-+*/:^|~(),=<>&\[\]])
+      | (?P<symbol>%in%|%%|\|\||\*\*|[=!<>]=|[-+*/:^|~(),=<>&\[\]{{}}])
     )""",
     re.VERBOSE,
 )
 _COMPARISONS = ("==", "!=", "<", ">", "<=", ">=")
 _BINDING = {"~": 1, "|": 2, "||": 2, "&": 3, **dict.fromkeys(_COMPARISONS, 4)}
-_BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "%in%": 7, ":": 8, "^": 10}
+_BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "%in%": 7, "%%": 7, ":": 8, "^": 10}
 _SIGN_BINDING = 9
 _CONSTANTS = {"TRUE": "True", "True": "True", "FALSE": "False", "False": "False"}
 _DEEPEST = 60
+_ONE_VARIABLE = ("C", "scale", "poly", "bs", "ns")  # their later arguments are options
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,16 @@ class Node(Record):
         """Return the names of the data's columns that this mentions."""
         if self.kind == "name":
             return [self.value]
-        return list(dict.fromkeys(name for child in self.children for name in child.columns()))
+        if self.kind == "keyword" and self.value != "by":  # an option, such as raw=T
+            return []
+        children = self.arguments[:1] if self.is_call(*_ONE_VARIABLE) else self.children
+        return list(dict.fromkeys(name for child in children for name in child.columns()))
 
 
 def quote(name: str) -> str:
     """Write a column's name as a formula needs it."""
     plain = re.fullmatch(_NAME, name) and not re.match(r"\.(\d|$)", name)
-    return name if plain and name not in _CONSTANTS else f"`{name}`"
+    return name if plain and name not in _CONSTANTS else "`" + name.replace("`", "``") + "`"
 
 
 class _Token(NamedTuple):
@@ -107,9 +111,9 @@ class _Parser:
                 position = len(text) - len(text[position:].lstrip())
                 self.fail(f"{text[position]!r} has no meaning here", position)
             kind = match.lastgroup
-            self.tokens.append(_Token(kind, match[kind].replace("**", "^"), match.start(kind)))
-            if kind in ("quoted", "text"):
-                self.tokens[-1] = self.tokens[-1]._replace(value=match[kind])
+            value = match[kind].replace("``", "`") if kind == "quoted" else match[kind]
+            value = "^" if (kind, value) == ("symbol", "**") else value
+            self.tokens.append(_Token(kind, value, match.start(kind)))
             position = match.end()
         self.tokens += [_Token("end", "", end)] * 2
 
@@ -157,12 +161,21 @@ class _Parser:
             inner = self.expression()
             self.expect(")")
             return Node("parentheses", "", (inner,))
+        if kind == "symbol" and value == "{":  # Bambi's spelling of I()
+            inner = self.expression()
+            self.expect("}")
+            return Node("call", "I", (inner,))
+        if kind == "symbol" and value == "[":
+            return Node("call", "c", self.arguments("]"))
         if kind in ("number", "text"):
             return Node(kind, value if kind == "number" else value[1:-1])
         if kind not in ("name", "quoted"):
             self.fail("expected a column or a term", position)
         if kind == "name" and self.take("("):
-            return Node("call", value, self.arguments())
+            arguments = self.arguments()
+            if value == "Q" and [each.kind for each in arguments] == ["text"]:  # patsy's backticks
+                return Node("name", arguments[0].value)
+            return Node("call", value, arguments)
         if kind == "name" and value == ".":
             return Node("dot", ".")
         if kind == "name" and value in _CONSTANTS:
@@ -173,9 +186,9 @@ class _Parser:
             return Node("call", "I", (Node("operator", "==", (Node("name", value), level)),))
         return Node("name", value)
 
-    def arguments(self) -> tuple[Node, ...]:
+    def arguments(self, closing: str = ")") -> tuple[Node, ...]:
         found: list[Node] = []
-        while not self.take(")"):
+        while not self.take(closing):
             if found:
                 self.expect(",")
             kind, name, _ = self.tokens[self.at]

@@ -1,6 +1,7 @@
 """Variables with frozen encodings: what was learnt from the data is reused on new data."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from projsel.design.splines import Spline, regression_spline
 from projsel.design.syntax import Node
 from projsel.errors import InputError, check_count, listing
 from projsel.records import Record
+
+_TREATMENT = ("Treatment", "treatment", "contr.treatment")
+_SUM = ("Sum", "sum", "contr.sum")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +47,14 @@ class Categorical(Variable):
 
     levels: tuple[str, ...]
     every_level: bool = False
+    sums_to_zero: bool = False  # the first level is -1 in every column
 
     def names(self) -> list[str]:
         return [f"{self.node}[{level}]" for level in self.levels[not self.every_level :]]
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
         codes, names = level_codes(evaluate(self.node, frame, self.moments))
-        places = pd.Index(self.levels).get_indexer(names)
+        places = pd.Index(self.levels).get_indexer(pd.Index(names))
         if (places < 0).any():
             unseen = [name for name, place in zip(names, places, strict=True) if place < 0]
             raise InputError(
@@ -57,6 +62,8 @@ class Categorical(Variable):
                 f"{listing(unseen)}. It knows {listing(self.levels)}."
             )
         indicators = places[codes, None] == np.arange(not self.every_level, len(self.levels))
+        if self.sums_to_zero and not self.every_level:
+            return indicators.astype(float) - (places[codes, None] == 0)
         return indicators.astype(float)
 
     def fully_coded(self) -> "Categorical":
@@ -130,7 +137,8 @@ def _combinations(
 
 
 def _legendre(x: Floats, domain: tuple[float, float], degree: int) -> Floats:
-    return legendre.legvander(2 * (x - domain[0]) / (domain[1] - domain[0]) - 1, degree)
+    standard = 2 * (x - domain[0]) / (domain[1] - domain[0]) - 1
+    return np.asarray(legendre.legvander(standard, degree), dtype=np.float64)
 
 
 def _one_level(label: str, level: str) -> InputError:
@@ -148,15 +156,62 @@ def learn_grouping(nodes: tuple[Node, ...], frame: pd.DataFrame) -> Grouping:
     return grouping
 
 
+def _learn_factor(node: Node, moments: Moments, levels: list[str]) -> Categorical:
+    """Read the order of the levels, the baseline and the contrasts from a call such as ``C()``."""
+    chosen: dict[str, Any] = {"ref": None, "levels": None}
+    coding = "Treatment"
+    if node.is_call(*FACTORS):
+        call = node
+        if node.value == "C" and len(node.arguments) == 2:
+            second = node.arguments[1]
+            if second.kind in ("name", "call"):
+                coding, given = second.value, [(*a.children, a)[0] for a in second.children]
+                call = replace(node, children=(node.arguments[0], *given, *node.children[2:]))
+        chosen = options(call, ("ref",), **chosen)
+    if coding not in _TREATMENT + _SUM:
+        raise InputError(f"In {node}, {coding!r} is not supported. Use Treatment or Sum.")
+    if isinstance(chosen["ref"], tuple):  # factor(x, c(...))
+        chosen = {"ref": None, "levels": chosen["ref"]}
+    if chosen["levels"] is not None:
+        listed = chosen["levels"] if isinstance(chosen["levels"], tuple) else [chosen["levels"]]
+        order = list(dict.fromkeys(map(level_name, listed)))
+        if unlisted := [level for level in levels if level not in order]:
+            raise InputError(f"The levels in {node} leave out {listing(unlisted)}. Add them.")
+        levels = [level for level in order if level in levels]
+    baseline = levels[-1 if coding in _SUM else 0]
+    baseline = baseline if chosen["ref"] is None else level_name(chosen["ref"])
+    if baseline not in levels:
+        raise InputError(f"In {node}, {baseline!r} is not among the levels {listing(levels)}.")
+    ordered = (baseline, *(level for level in levels if level != baseline))
+    return Categorical(node, moments, ordered, sums_to_zero=coding in _SUM)
+
+
+def _inner_knots(node: Node, x: Floats, given: Any, count: int) -> Floats:
+    if given is None:
+        knots = np.quantile(x, np.linspace(0, 1, count + 2)[1:-1])
+    else:
+        knots = np.array(given if isinstance(given, tuple) else [given], dtype=object)
+        numbers = all(isinstance(knot, int | float) for knot in knots)
+        knots = np.sort(knots.astype(float)) if numbers else np.array([np.nan])
+    if not ((x.min() < knots) & (knots < x.max())).all():
+        raise InputError(
+            f"The knots of {node} must lie strictly between {x.min():g} and {x.max():g}. "
+            "Give such knots=, or lower df if many values are tied."
+        )
+    return knots
+
+
 def _learn_basis(node: Node, frame: pd.DataFrame) -> Variable:
+    natural = node.value == "ns"
     if node.value == "poly":
         chosen = options(node, ("degree",), degree=1, raw=False)
-        size = chosen["degree"]
     else:
-        chosen = options(node, ("df",), df=3, **({"degree": 3} if node.value == "bs" else {}))
-        size = chosen["df"]
-        check_count(f"The degree of {node}", chosen.get("degree", 3))
-    check_count(f"The size of {node}", size, chosen["degree"] if node.value == "bs" else 1)
+        chosen = options(node, ("df",), df=None, knots=None, **({} if natural else {"degree": 3}))
+    degree = chosen.get("degree", 3)
+    check_count(f"The degree of {node}", degree)
+    least = 1 if natural else degree
+    size = least if chosen.get("df") is None else chosen["df"]
+    check_count(f"The size of {node}", size, least)
     moments: Moments = {}
     x = numeric(node.arguments[0], frame, moments)
     if len(np.unique(x)) <= size:
@@ -165,25 +220,12 @@ def _learn_basis(node: Node, frame: pd.DataFrame) -> Variable:
             f"{len(np.unique(x))}. Lower its degree, or use C({node.arguments[0]})."
         )
     if node.value != "poly":
-        spline = regression_spline(x, size, chosen.get("degree", 3), natural=node.value == "ns")
-        return RegressionSpline(node, moments, spline)
+        knots = _inner_knots(node, x, chosen["knots"], size - least)
+        return RegressionSpline(node, moments, regression_spline(x, knots, degree, natural=natural))
     domain = float(x.min()), float(x.max())
     upper = np.linalg.qr(_legendre(x, domain, size), mode="r")
     mixing = (np.linalg.inv(upper) * np.sign(np.diag(upper)))[:, 1:]
     return Polynomial(node, moments, size, domain, None if chosen["raw"] else mixing)
-
-
-def _baseline(node: Node, levels: list[str]) -> str:
-    """Return the level that ``C(x, ref=)``, ``relevel(x, ref)`` or ``Treatment(ref)`` names."""
-    if not node.is_call(*FACTORS):
-        return levels[0]
-    if len(node.arguments) == 2 and node.arguments[1].is_call("Treatment"):
-        chosen = tuple((*a.children, a)[0] for a in node.arguments[1].children)
-        node = replace(node, children=(node.arguments[0], *chosen))
-    baseline = level_name(options(node, ("ref",), ref=levels[0])["ref"])
-    if baseline not in levels:
-        raise InputError(f"In {node}, {baseline!r} is not among the levels {listing(levels)}.")
-    return baseline
 
 
 def learn_variable(node: Node, frame: pd.DataFrame) -> Variable:
@@ -207,5 +249,4 @@ def learn_variable(node: Node, frame: pd.DataFrame) -> Variable:
     levels = level_codes(values)[1]
     if len(levels) < 2:
         raise _one_level(str(node), levels[0])
-    baseline = _baseline(node, levels)
-    return Categorical(node, moments, (baseline, *(each for each in levels if each != baseline)))
+    return _learn_factor(node, moments, levels)

@@ -1,0 +1,116 @@
+"""Turn an expanded formula into coded terms, each with the terms that it needs."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from functools import cache
+
+import pandas as pd
+
+from projsel.design.algebra import MAX_TERMS, Bar, Expansion, Product
+from projsel.design.expressions import SMOOTHS
+from projsel.design.smooths import learn_smooth, smooth_label, smooth_lines
+from projsel.design.syntax import Node
+from projsel.design.terms import FixedTerm, GroupTerm, Term
+from projsel.design.variables import Categorical, Variable, learn_grouping, learn_variable
+from projsel.errors import InputError
+
+Learn = Callable[[Node], Variable]
+Key = frozenset[Node]
+
+
+def _label(product: Product) -> str:
+    return ":".join(map(str, product))
+
+
+def _lower_order(product: Product, labels: Mapping[Key, str]) -> list[str]:
+    subsets = (
+        frozenset(subset)
+        for size in range(len(product))
+        for subset in itertools.combinations(product, size)
+    )
+    return [labels[subset] for subset in subsets if subset in labels]
+
+
+def _coded(products: list[Product], intercept: bool, learn: Learn) -> list[tuple[Variable, ...]]:
+    """Code each factor by contrasts if the term without it is in the model, else in full."""
+    present: set[Key] = {frozenset(product) for product in [*products, *[()] * intercept]}
+    coded = []
+    for product in products:
+        variables = []
+        for node in product:
+            if node.is_call(*SMOOTHS):
+                raise InputError(
+                    f"{node} cannot be part of an interaction or a group term. Write "
+                    "s(x, by=g) for a curve in each level, or te(x, z) for a surface."
+                )
+            variable, margin = learn(node), frozenset(product) - {node}
+            if isinstance(variable, Categorical) and margin not in present:
+                variable = variable.fully_coded()
+                if not margin:  # its levels now span the intercept
+                    present.add(margin)
+            variables.append(variable)
+        coded.append(tuple(variables))
+    return coded
+
+
+def _blocks(bars: list[Bar]) -> dict[Key, tuple[Product, int]]:
+    """Give each effect a covariance block: bars that share an effect share their block."""
+    effects: dict[Key, tuple[Product, int]] = {}
+    for number, bar in enumerate(bars):
+        own = {frozenset(effect): effect for effect in [()] * bar.intercept + bar.effects}
+        if bar.correlated:
+            joined = {effects[key][1] for key in own if key in effects} - {-1}
+            for key, (effect, block) in effects.items():
+                effects[key] = effect, number if block in joined or key in own else block
+        for key, effect in own.items():
+            effects.setdefault(key, (effect, number if bar.correlated else -1))
+    return effects
+
+
+def _group_terms(
+    bars: list[Bar], fixed: Mapping[Key, str], frame: pd.DataFrame, learn: Learn
+) -> list[GroupTerm]:
+    by_grouping: dict[Key, list[Bar]] = {}
+    for bar in bars:
+        by_grouping.setdefault(frozenset(bar.grouping), []).append(bar)
+    terms = []
+    for own_bars in by_grouping.values():
+        grouping, blocks = learn_grouping(own_bars[0].grouping, frame), _blocks(own_bars)
+        effects = sorted((effect for effect, _ in blocks.values()), key=len)
+        labels = {frozenset(each): f"({_label(each) or 1} | {grouping.label})" for each in effects}
+        for effect, variables in zip(effects, _coded(effects, False, learn), strict=True):
+            key = frozenset(effect)
+            own = [fixed[key]] if key in fixed else _lower_order(effect, fixed)
+            needs = (*own, *_lower_order(effect, labels))
+            terms.append(GroupTerm(labels[key], needs, variables, grouping, blocks[key][1]))
+    return terms
+
+
+def learn_terms(expansion: Expansion, frame: pd.DataFrame) -> list[Term]:
+    """Return the population terms by order, then the smooths, then the group terms."""
+    learn: Learn = cache(lambda node: learn_variable(node, frame))
+    products: dict[Key, Product] = {}
+    smooths: dict[str, tuple[Node, list[Product]]] = {}
+    for product in expansion.in_order():
+        lines = [product]
+        if len(product) == 1 and product[0].is_call(*SMOOTHS):
+            lines = smooth_lines(product[0], frame, set(expansion.products))
+            if smooths.setdefault(smooth_label(product[0]), (product[0], lines))[0] != product[0]:
+                raise InputError(f"{smooth_label(product[0])} is in the formula twice. Keep one.")
+        for line in lines:
+            products.setdefault(frozenset(line), expansion.products.get(frozenset(line), line))
+    if len(products) > MAX_TERMS:
+        raise InputError(f"The formula has {len(products):,} terms; the limit is {MAX_TERMS:,}.")
+
+    ordered = sorted(products.values(), key=len)
+    labels = {frozenset(product): _label(product) for product in ordered}
+    penalised = [
+        learn_smooth(call, frame, tuple(labels[frozenset(line)] for line in lines))
+        for call, lines in smooths.values()
+    ]
+    coded = _coded(ordered, expansion.intercept is not False, learn)
+    fixed = [
+        FixedTerm(_label(product), tuple(_lower_order(product, labels)), variables)
+        for product, variables in zip(ordered, coded, strict=True)
+    ]
+    return [*fixed, *penalised, *_group_terms(expansion.bars, labels, frame, learn)]
