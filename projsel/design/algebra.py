@@ -83,6 +83,8 @@ def _interaction(node: Node, dot: list[Node]) -> Expansion:
             products = _cross(products, left, node)
         return _of(left + products)
     right = _plain(node.children[1], node, dot)
+    if not (left and right):
+        raise InputError(f"{node} needs a term on each side. For arithmetic, write I({node}).")
     if node.value == "/":
         outer = tuple(dict.fromkeys(variable for product in left for variable in product))
         return _of(left + _cross([outer], right, node))

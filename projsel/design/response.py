@@ -147,7 +147,12 @@ def learn_response(
     offsets: list[Node],
 ) -> Response:
     """Freeze how the left side of a formula is read."""
+    if not left.columns():
+        raise InputError(f"The response {left} names no column. Put one before the '~'.")
     outcome, own_trials, own_weights = split_left_side(left)
+    is_pair = left.is_operator("+") and len(left.children) == 2 and left.children[1].kind != "sign"
+    if is_pair and family.has_trials and trials is None:  # statsmodels' successes + failures
+        outcome, own_trials = left.children[0], left
     for name, given, own in (("trials", trials, own_trials), ("weights", weights, own_weights)):
         if given is not None and own is not None:
             raise InputError(f"The {name} are given twice, in {left} and as {name}=. Keep one.")

@@ -241,6 +241,8 @@ def learn_variable(node: Node, frame: pd.DataFrame) -> Variable:
             f"{str(node)!r} holds dates or durations. Convert it to a number, such as days since "
             f"the start, or write C({node}) for a factor."
         )
+    if values.dtype.kind == "c":
+        raise InputError(f"{str(node)!r} holds complex numbers. Convert it to real ones.")
     if problem := stray_words(values):
         raise InputError(
             f"{str(node)!r} {problem}, so it would become a factor of {values.nunique()} levels. "

@@ -158,6 +158,7 @@ def test_poly_is_orthonormal():
         "I(.)",
         "I(f + 1)",
         "(1 | g):x",
+        "x:1",
     ],
 )
 def test_bad_formulas_are_input_errors(right):

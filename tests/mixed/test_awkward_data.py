@@ -38,6 +38,8 @@ def from_draws(formula, data, family="gaussian", **options):
         ("y ~ f", spoilt("f", [1]), {}, "cannot be levels"),
         ("y ~ f", DATA.assign(f="a"), {}, "'f' has only one level"),
         ("y ~ (1 | n)", DATA, {}, "'n' has only one level"),
+        ("1 ~ x", DATA, {}, "names no column"),
+        ("y ~ x", DATA.assign(x=DATA.x * 1j), {}, "complex"),
         ("y ~ s(k)", DATA, {}, "too few distinct"),
         ("y ~ (1 | id | g)", DATA, {}, "not supported"),
         ("y ~ Intercept", DATA.assign(Intercept=DATA.x), {}, "Rename"),

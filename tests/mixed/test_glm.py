@@ -59,6 +59,7 @@ def test_weights_repeat_rows(family):
         ("cbind(k, n - k)", {}),
         ("k | trials(n)", {}),
         ("p(k, n)", {}),
+        ("k + I(n - k)", {}),
         ("k / n", {"weights": "n"}),
         ("k", {"trials": 5}),
     ],
