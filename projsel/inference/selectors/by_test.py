@@ -118,7 +118,7 @@ class Screening(ByTest):
             models = [ordered(design, design.with_needs([*self._keep, each])) for each in labels]
             pairs = zip(models, labels, strict=True)
             p_values = np.vstack([self._p_values(m, [label], batch, rows) for m, label in pairs])
-        return flagged_models(design, self._keep, labels, p_values.T <= self._alpha)
+        return flagged_models(design, self._keep, labels, self._alpha >= p_values.T)
 
 
 def backward_elimination(

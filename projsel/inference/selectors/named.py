@@ -50,7 +50,7 @@ class Adapted(Selector):
 def as_selector(
     selector: Any, design: Design, *, keep: Any = (), candidates: Iterable[Any] | None = None
 ) -> Selector:
-    """Return a ``Selector`` on ``design`` for a name, a ``Selector``, or a function ``y -> labels``.
+    """Return a selector on ``design`` for a name, a ``Selector``, or a function ``y -> labels``.
 
     ``keep`` is added to whatever a ready selector or a function chooses.
     """

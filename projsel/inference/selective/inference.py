@@ -1,0 +1,282 @@
+"""``selective_inference``: p-values and intervals after any deterministic selection."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from projsel.arrays import Bools, Floats
+from projsel.design import GroupTerm
+from projsel.errors import InputError, check_choice, check_count, check_level, listing, warn
+from projsel.inference.selective.importance import sample_line
+from projsel.inference.selective.laws import SampledLaw, StatisticLaw, TruncatedLaw
+from projsel.inference.selective.lines import Line, WorkingModel
+from projsel.inference.selective.replay import Replay
+from projsel.inference.selective.result import SelectiveResult
+from projsel.inference.selective.scan import scan_line
+from projsel.inference.selective.targets import Target, default_targets, read_points, read_targets
+from projsel.inference.selective.variances import working_models
+from projsel.inference.selectors import Selector
+from projsel.mixed import MixedFit
+from projsel.runtime.progress import Advance, progress_bar
+from projsel.runtime.workers import Workers, resolve_seed
+
+_VALUES_IN_A_TASK = 64
+_FEW_SAMPLES = 20
+_MANY_INTERVALS = 0.05  # as a share of the scan's points
+
+
+@dataclass(frozen=True)
+class _Tests:
+    """How each target is tested."""
+
+    models: dict[str, WorkingModel]
+    view: str | None
+    estimator: str
+    shrink: bool
+    covariance: str
+
+    def __post_init__(self) -> None:
+        if self.view is not None:
+            check_choice("view", self.view, ("marginal", "conditional"))
+        check_choice("estimator", self.estimator, ("gls", "ols"))
+        check_choice("covariance", self.covariance, ("classical", "bayesian"))
+        if not isinstance(self.shrink, bool | np.bool_):
+            raise InputError(f"shrink must be True or False, not {self.shrink!r}.")
+
+    def view_of(self, target: Target) -> str:
+        layout = self.models["marginal"].layout
+        if not target.is_fixed(layout):
+            if self.view == "marginal":
+                raise InputError(
+                    f"{target.name!r} is not a fixed effect, so the marginal view averages over "
+                    'it. Use view="conditional", or leave view out.'
+                )
+            return "conditional"
+        grouped = any(isinstance(term, GroupTerm) for term in layout.terms)
+        return self.view or (
+            "marginal" if grouped or not layout.structure.blocks.size else "conditional"
+        )
+
+    def line(self, target: Target) -> Line | None:
+        view = self.view_of(target)
+        model, bayesian = self.models[view], self.covariance == "bayesian"
+        if target.contrast is None:
+            return (model.marginal_chi if view == "marginal" else model.conditional_chi)(
+                target.terms
+            )
+        if view == "marginal":
+            return model.marginal(target.contrast, efficient=self.estimator == "gls")
+        return model.conditional(target.contrast, shrink=self.shrink, bayesian=bayesian)
+
+    def notes(self, targets: list[Target]) -> list[str]:
+        """Say which views were used, and refuse an option that none of them reads."""
+        if not self.models["marginal"].layout.structure.blocks.size:
+            return []
+        views = {self.view_of(target) for target in targets}
+        if self.estimator == "ols" and "marginal" not in views:
+            raise InputError('estimator="ols" is for fixed effects with view="marginal".')
+        if (not self.shrink or self.covariance == "bayesian") and "conditional" not in views:
+            raise InputError('shrink and covariance are for view="conditional". Set that too.')
+        if len(views) == 1:
+            return [f"The tests are in the {views.pop()} view."]
+        return ["Fixed effects are tested in the marginal view, and the rest in the conditional."]
+
+
+def _explore(
+    replay: Replay,
+    method: str,
+    n_samples: int,
+    seed: int,
+    workers: Workers | None,
+    advance: Advance | None,
+    task: tuple[str, Line],
+) -> StatisticLaw:
+    """Find one target's conditional law; ``workers`` share its evaluations."""
+    (name, line), asked, told = task, [], []
+    evaluate = partial(replay.inside, name, line)
+
+    def inside(values: Floats) -> Bools:
+        if workers is None or advance is None or asked:
+            answers = evaluate(values)
+        else:
+            parts = np.array_split(values, -(-n_samples // _VALUES_IN_A_TASK))
+            answers = np.concatenate(workers.map(evaluate, parts, advance))
+        asked.append(values)
+        told.append(answers)
+        return answers
+
+    law: StatisticLaw
+    if method == "scan":
+        law = scan_line(inside, line.law, n_points=n_samples)
+    else:
+        law = sample_line(inside, line.law, n_samples=n_samples, rng=np.random.default_rng(seed))
+    replay.recheck(name, line, np.concatenate(asked), np.concatenate(told))
+    return law
+
+
+def _cautions(laws: dict[str, StatisticLaw | None], n_samples: int) -> list[str]:
+    sampled = {name: law for name, law in laws.items() if isinstance(law, SampledLaw)}
+    scanned = {name: law for name, law in laws.items() if isinstance(law, TruncatedLaw)}
+    most = max(_MANY_INTERVALS * n_samples, 4)
+    found = {
+        "The model cannot test {}: other terms span it, or it is shrunk to zero. Try "
+        "shrink=False, or the other view.": [name for name, law in laws.items() if law is None],
+        f"Fewer than {_FEW_SAMPLES} effective samples are behind {{}}. Raise n_samples, or use "
+        'method="scan".': [
+            name for name, law in sampled.items() if law.effective_size < _FEW_SAMPLES
+        ],
+        "The selection changes too often along {} for the scan to follow it. Raise n_samples, or "
+        'use method="importance".': [
+            name for name, law in scanned.items() if len(law.intervals) > most
+        ],
+        "The slightest change of {} changes the selection, so the data say nothing reliable about "
+        "it. Look for ties, and let select return the model and not its estimates.": [
+            name for name, law in scanned.items() if (law.intervals == law.observed).any()
+        ],
+    }
+    return [message.format(listing(names)) for message, names in found.items() if names]
+
+
+def _check_inputs(fit: MixedFit, select: Any) -> None:
+    if not isinstance(fit, MixedFit):
+        raise InputError(
+            f"fit must be the selected model from fit_mixed, not {type(fit).__name__}. After "
+            "select(), use the selection's own infer()."
+        )
+    if not fit._design.family.is_linear:
+        raise InputError(
+            f"selective_inference needs a Gaussian response, not a {fit._design.family.name} one. "
+            "Use confidence_distribution for a GLM, or Selection.infer() after select()."
+        )
+    if not callable(select):
+        raise InputError(
+            f"select must be a function of the response, or one of projsel.selectors; got {select!r}."
+        )
+
+
+def selective_inference(
+    fit: MixedFit,
+    select: Callable[[Floats], Any],
+    *,
+    targets: Any = None,
+    at: Any = None,
+    sigma: Any = None,
+    sigma_by: Any = None,
+    variance: str | None = None,
+    group_covariance: Any = None,
+    view: str | None = None,
+    estimator: str = "gls",
+    shrink: bool = True,
+    covariance: str = "classical",
+    method: str = "scan",
+    n_samples: int = 500,
+    level: float = 0.95,
+    seed: int | None = None,
+    progress: bool | None = None,
+    n_jobs: int | None = None,
+    executor: Any = None,
+) -> SelectiveResult:
+    """Test a selected linear, mixed or additive model, conditional on its having been selected.
+
+    Parameters
+    ----------
+    fit
+        The selected Gaussian model, from ``fit_mixed`` or ``Selector.fit``.
+    select
+        The whole selection, as a deterministic function of the response: it gets an array with
+        one number for each row of the fit, and returns anything that identifies its choice.
+    targets
+        Any of: a coefficient's name; a group effect, ``"(1 | g)[level]"``; a term or a sum of
+        terms for a χ test, ``"x + s(x)"``; linear combinations, ``{"name": {"x": 1, "z": -1}}``.
+        By default all fixed coefficients and all wider terms, unless ``at`` is given.
+    at
+        Points at which to evaluate smooths, ``{"s(x)": [-1, 0, 1]}``; a table of points for a
+        smooth of several columns. The curve includes its line, and has mean zero over the data.
+    sigma
+        The known residual standard deviation: a number, one for each row, or with ``sigma_by`` a
+        dict with one for each group.
+    sigma_by
+        A column's name, or a label for each row: the residual variance differs by these groups.
+    variance
+        The estimate to use without ``sigma``: ``"model"`` (the default), ``"intercept_only"`` or
+        ``"response"``. The last two are conservative.
+    group_covariance
+        Known covariances of group effects, by grouping factor. By default they are estimated.
+    view
+        ``"marginal"`` averages over the group effects, and ``"conditional"`` holds them. By
+        default fixed effects beside group terms are marginal, and all else is conditional.
+    estimator
+        In the marginal view, ``"gls"`` or the less efficient ``"ols"``.
+    shrink
+        In the conditional view, whether estimates are penalised as in the fit.
+    covariance
+        In the conditional view, ``"classical"``, or ``"bayesian"`` to allow for shrinkage bias.
+    method
+        ``"scan"`` finds the truncation set by scan and bisection; ``"importance"`` samples it.
+    n_samples
+        For each target, the number of points of the scan, or of importance samples.
+    level, seed, progress
+        The confidence level; the importance sampler's seed; whether to show a bar.
+    n_jobs, executor
+        Where ``select`` runs. Your own function runs on one thread unless you set one of these,
+        because it may not be safe to call it from several.
+
+    Examples
+    --------
+    >>> selector = selectors.backward_elimination("y ~ x + z + (1 | g)", data)  # doctest: +SKIP
+    >>> selective_inference(selector.fit(), selector).summary()  # doctest: +SKIP
+    """
+    _check_inputs(fit, select)
+    check_choice("method", method, ("scan", "importance"))
+    check_count("n_samples", n_samples, 10)
+    check_level(level)
+    seed, layout, is_ours = resolve_seed(seed), fit._layout, isinstance(select, Selector)
+    workers = Workers(1 if n_jobs is None and not is_ours else n_jobs, executor)
+    models, variance_note = working_models(fit, sigma, sigma_by, variance, group_covariance)
+    tests = _Tests(models, view, estimator, shrink, covariance)
+
+    points, curves = read_points(layout, {} if at is None else at)
+    if targets is None and at is None:
+        every = read_targets(layout, default_targets(layout))
+        wanted = [each for each in every if view != "marginal" or each.is_fixed(layout)]
+    else:
+        wanted = [*read_targets(layout, () if targets is None else targets), *points]
+    if not wanted:
+        raise InputError("There is nothing to test. Name a coefficient or a term in targets=.")
+    if twice := [name for name, n in Counter(each.name for each in wanted).items() if n > 1]:
+        raise InputError(f"The targets have {listing(twice)} more than once. Name each once.")
+    notes = [variance_note, *tests.notes(wanted)]
+    lines = {target.name: tests.line(target) for target in wanted}
+
+    replay = Replay(select, fit._y)
+    tasks = [(name, line) for name, line in lines.items() if line is not None]
+    explore = partial(_explore, replay, method, n_samples, seed)
+    steps = -(-n_samples // _VALUES_IN_A_TASK) if len(tasks) == 1 else len(tasks)
+    with progress_bar("Replaying the selection", steps, progress) as advance:
+        if len(tasks) == 1:
+            found = [explore(workers, advance, tasks[0])]
+        else:
+            found = workers.map(partial(explore, None, None), tasks, advance)
+    laws: dict[str, StatisticLaw | None] = dict.fromkeys(lines)
+    laws.update(zip((name for name, _ in tasks), found, strict=True))
+
+    cautions = _cautions(laws, n_samples)
+    if isinstance(select, Selector) and set(chosen := select(fit._y)) != set(fit.terms):
+        cautions.append(
+            f"The selector chose {list(chosen)}, but the fit has {fit.terms}. "
+            "selector.fit() gives the chosen model."
+        )
+    for caution in cautions:
+        warn(caution)
+    return SelectiveResult(
+        selected=fit.terms,
+        level=level,
+        notes=(*notes, *cautions),
+        seed=seed if method == "importance" else None,
+        _laws=laws,
+        _curves=curves,
+    )

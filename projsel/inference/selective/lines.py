@@ -1,0 +1,189 @@
+"""Test statistics of a working linear mixed model, and the line through y that each moves along.
+
+A statistic ``v'y`` moves along ``Vv / v'Vv``, which leaves fixed all that is independent of it.
+``V`` is the residual covariance ``R`` in the conditional view, and ``ZGZ' + R`` in the marginal.
+Everything is computed from the model's cross-products, never from a matrix of rows by rows.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from projsel.arrays import Floats, as_floats
+from projsel.inference.selective.laws import StatisticLaw
+from projsel.mixed import Layout, MixedFit, lay_out
+from projsel.mixed.satterthwaite import term_contrasts
+from projsel.solver import Structure, System, multiply, multiply_transposed, working_values
+from projsel.solver.products import cross_products
+
+_NO_SPAN = 1e-10  # an eigenvalue of a cross-product matrix with a unit diagonal
+_LOOSE = 1e6  # a prior variance this many times a level's sampling variance hardly shrinks
+_REFINEMENTS = 4
+
+
+class Line(NamedTuple):
+    """A statistic's law, and the change of the response for each unit of the statistic."""
+
+    law: StatisticLaw
+    direction: Floats
+
+    def shift(self, values: float | Floats) -> Floats:
+        """Return what to add to the response to give the statistic each value."""
+        return np.multiply.outer(np.subtract(values, self.law.observed), self.direction)
+
+
+def _pseudo_inverse(gram: Floats, diagonal: Floats) -> tuple[Floats, int]:
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    values, vectors = np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
+    vectors *= scale[..., :, None]
+    inverse = 1 / np.where(values > _NO_SPAN, values, np.inf)
+    return (vectors * inverse[..., None, :]) @ vectors.swapaxes(-1, -2), np.count_nonzero(inverse)
+
+
+def least_squares(structure: Structure, weights: Floats, y: Floats) -> tuple[Floats, int]:
+    """Project on all columns, with no penalty. Return the fitted values and the columns' rank."""
+    lead, cross, rest = cross_products(structure, as_floats(weights))
+    (levels, width, _), (n_lead, n_rest) = lead.shape, cross.shape
+    lead_inverse, lead_rank = _pseudo_inverse(lead, np.einsum("laa->la", lead))
+    absorbed = (lead_inverse @ cross.reshape(levels, width, n_rest)).reshape(n_lead, n_rest)
+    rest_inverse, rest_rank = _pseudo_inverse(rest - cross.T @ absorbed, np.diag(rest))
+    fitted = np.zeros(len(y))
+    for _ in range(2):  # the second pass removes the rounding error of the first
+        right = multiply_transposed(structure, weights * (y - fitted))
+        others = rest_inverse @ (right[n_lead:] - right[:n_lead] @ absorbed)
+        own = (lead_inverse @ right[:n_lead].reshape(levels, width, 1)).ravel()
+        fitted += multiply(structure, np.concatenate([own - absorbed @ others, others]))
+    return fitted, int(lead_rank + rest_rank)
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingModel:
+    """A linear mixed model with known variances, and its response.
+
+    A *contrast* weights the solver's coefficients; ``targets.py`` makes them. The methods return
+    ``None`` for a statistic that cannot vary.
+    """
+
+    layout: Layout
+    response: Floats  # less the offset; outside the Gaussian family, the working response
+    precisions: Floats  # the diagonal of R⁻¹: working weights over the scale
+    covariance: Floats  # G in the solver's layout: the relative covariance times the scale
+
+    @staticmethod
+    def of(fit: MixedFit) -> "WorkingModel":
+        """Return the working model at a fit of any family, with the variances as estimated."""
+        problem, optimum = fit._layout.problem, fit._maximum.optimum
+        _, weights, scores = working_values(
+            problem.family, fit._y, optimum.linpred, problem.weights, fit._maximum.dispersion
+        )
+        response = optimum.linpred + scores / np.where(weights > 0, weights, 1.0) - problem.offset
+        scale = optimum.scale
+        return WorkingModel(fit._layout, response, weights / scale, optimum.covariance * scale)
+
+    @property
+    def _structure(self) -> Structure:
+        return self.layout.structure
+
+    @property
+    def _fixed(self) -> slice:
+        return slice(self._structure.n_coefficients - self._structure.n_fixed, None)
+
+    @property
+    def _fixed_columns(self) -> Floats:
+        dense = self._structure.dense
+        return dense[:, dense.shape[1] - self._structure.n_fixed :]
+
+    @cached_property
+    def _system(self) -> System:
+        return System(self._structure, self.precisions, self.covariance)
+
+    @cached_property
+    def _loose_system(self) -> System:
+        levels = self._structure.components[:, 1, None, None]
+        identity = self.layout.problem.initial_covariance() > 0
+        loose = _LOOSE * levels / self.precisions.sum() * identity
+        return System(self._structure, self.precisions, loose, self._system.products)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """The penalised estimates, whose fixed part is the GLS estimate."""
+        right = multiply_transposed(self._structure, self.precisions * self.response)
+        return self._system.solve(right)
+
+    def _normal(self, estimate: float, moved: Floats, variance: float, law: float) -> Line | None:
+        if not variance > 0:
+            return None
+        return Line(StatisticLaw(observed=float(estimate), sd=float(law) ** 0.5), moved / variance)
+
+    def marginal(self, contrast: Floats, *, efficient: bool = True) -> Line | None:
+        """Test fixed effects by generalised least squares, or by ordinary least squares."""
+        own, columns = contrast[self._fixed], self._fixed_columns
+        if efficient:
+            solved = self._system.fixed_covariance() @ own
+            estimate, variance = own @ self.coefficients[self._fixed], own @ solved
+            return self._normal(estimate, columns @ solved, variance, variance)
+        weights = self.layout.problem.weights * (self.precisions > 0)
+        vector = weights * (columns @ np.linalg.solve(columns.T * weights @ columns, own))
+        moved = vector / np.where(weights > 0, self.precisions, 1.0) + self._through_groups(vector)
+        return self._normal(vector @ self.response, moved, vector @ moved, vector @ moved)
+
+    def _through_groups(self, vector: Floats) -> Floats:
+        """Return ``ZGZ'v``."""
+        scores = multiply_transposed(self._structure, vector)
+        effects = np.zeros(len(scores))
+        for own, (start, levels, width, _) in zip(
+            self.covariance, self._structure.components, strict=True
+        ):
+            place = slice(start, start + levels * width)
+            effects[place] = (scores[place].reshape(levels, width) @ own[:width, :width]).ravel()
+        return multiply(self._structure, effects)
+
+    def conditional(
+        self, contrast: Floats, *, shrink: bool = True, bayesian: bool = False
+    ) -> Line | None:
+        """Test any coefficients, given the group effects and smooths.
+
+        Without shrinkage the columns may be collinear, as an intercept is with ``(1 | g)``. The
+        estimate is then the least-squares one whose group effects are smallest.
+        """
+        if shrink or not len(self._structure.blocks):
+            solved = self._system.solve(contrast)
+        else:
+            # Each refit of the residuals takes off most of what shrinkage is left.
+            system = self._loose_system
+            solved = step = system.solve(contrast)
+            for _ in range(_REFINEMENTS):
+                step = step - system.solve(system.gram_times(step))
+                solved = solved + step
+        moved = multiply(self._structure, solved)
+        variance = float(self.precisions @ moved**2)
+        law = contrast @ solved if bayesian and shrink else variance
+        return self._normal(self.precisions * moved @ self.response, moved, variance, law)
+
+    def marginal_chi(self, labels: Iterable[str]) -> Line | None:
+        """Test that some fixed terms are all zero, with the response whitened by ``V``."""
+        contrasts = np.vstack([term_contrasts(self.layout, label) for label in labels])
+        if not len(contrasts):
+            return None
+        contrasts = np.linalg.qr(contrasts.T / np.linalg.norm(contrasts, axis=1))[0].T
+        spread = self._system.fixed_covariance() @ contrasts.T
+        estimates = contrasts @ self.coefficients[self._fixed]
+        solved = np.linalg.solve(contrasts @ spread, estimates)
+        return self._chi(self._fixed_columns @ (spread @ solved), estimates @ solved, len(solved))
+
+    def conditional_chi(self, labels: Iterable[str]) -> Line | None:
+        """Test that some terms add nothing to the span of the others' columns."""
+        tested = set(labels)
+        others = [term.label for term in self.layout.terms if term.label not in tested]
+        rest = lay_out(self.layout.design, others).structure
+        explained, rest_rank = least_squares(rest, self.precisions, self.response)
+        added, rank = least_squares(self._structure, self.precisions, self.response - explained)
+        return self._chi(added, self.precisions @ added**2, rank - rest_rank)
+
+    def _chi(self, projection: Floats, square: float, df: int) -> Line | None:
+        if df < 1 or not square > 0:
+            return None
+        return Line(StatisticLaw(observed=float(square**0.5), df=df), projection / square**0.5)

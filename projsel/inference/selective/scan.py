@@ -1,0 +1,110 @@
+"""Find where on a line the selection is the observed one, by scan and bisection."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from projsel.arrays import Bools, Floats
+from projsel.inference.selective.laws import StatisticLaw, TruncatedLaw
+
+InsideMany = Callable[[Floats], Bools]
+"""Says, for each value of the statistic, whether the selection there is the observed one."""
+
+_RESOLUTION = 1e-11  # standard deviations
+
+
+def one_at_a_time(inside: Callable[[float], bool]) -> InsideMany:
+    """Adapt a function of one value."""
+    return lambda values: np.array([bool(inside(float(value))) for value in values], dtype=bool)
+
+
+def null_centre(df: int | None) -> float:
+    """Return the mode of the null law, in standard deviations."""
+    return 0.0 if df is None else float(np.sqrt(df - 1))
+
+
+def _grid(observed: float, df: int | None, n_points: int, reach: float) -> Floats:
+    """Spread offsets from the observed value: densest where it or the null law has mass."""
+    null, floor = null_centre(df) - observed, -np.inf if df is None else -observed
+    window = 6.0 if n_points >= 100 else 3.5
+    n_far, n_near = max(n_points // 16, 1), n_points // 100
+    far = np.geomspace(window, max(reach, 2 * window), n_far + 1)[1:]
+    below = min(null, 0.0, 2 * null if df is None else 0.0) - window
+    above = max(null, 0.0, 2 * null if df is None else 0.0) + window
+    near = np.geomspace(1e-3, 0.02, n_near)
+    # The mirror image finds the other half of a two-sided rule, however narrow that is.
+    special = [2 * null] if df is None else [floor + 1e-6 * min(observed, 1.0)]
+    extra = np.concatenate([below + window - far, above - window + far, near, -near, special])
+    extra = extra[extra > floor]
+
+    breaks = [below, above, -window, window, null - window, null + window]
+    edges = np.unique(np.maximum(breaks, floor))
+    middles, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    dense = (np.abs(middles) < window) | (np.abs(middles - null) < window)
+    sparse_density = min(0.3, 2 * window / max(lengths[~dense].sum(), 1.0))
+    shares = np.append(0.0, np.cumsum(lengths * np.where(dense, 1.0, sparse_density)))
+    n_even = max(n_points - len(extra), 2)
+    even = np.interp((np.arange(n_even) + 0.5) / n_even, shares / shares[-1], edges)
+    offsets = np.unique(np.concatenate([even, extra]))
+    return offsets[np.abs(offsets) > 1e-9]
+
+
+def scan_line(
+    inside: InsideMany,
+    law: StatisticLaw,
+    *,
+    n_points: int = 500,
+    tolerance: float = 1e-8,
+    max_evaluations: int | None = None,
+    reach: float = 1e3,
+) -> TruncatedLaw:
+    """Restrict a law to the values at which ``inside`` holds. The observed one is taken to.
+
+    Parameters
+    ----------
+    n_points
+        The size of the scan. A piece or a gap that falls between two points is missed.
+    tolerance
+        How closely bisection places an edge, in standard deviations. It shrinks for an edge near
+        the observed value, on which the interval hangs, and grows for one far out.
+    max_evaluations
+        A limit on scan and bisection together; the least certain edges are served first.
+    reach
+        How many standard deviations the scan goes out. The last answer holds beyond it.
+    """
+    observed = law.observed / law.sd
+    budget = 20 * n_points + 200 if max_evaluations is None else max_evaluations
+
+    def evaluate(offsets: Floats) -> Bools:
+        return np.asarray(inside(law.observed + law.sd * offsets), dtype=bool)
+
+    offsets = _grid(observed, law.df, n_points, reach)
+    answers, used, place = evaluate(offsets), len(offsets), np.searchsorted(offsets, 0.0)
+    offsets, answers = np.insert(offsets, place, 0.0), np.insert(answers, place, True)
+    changes = np.flatnonzero(answers[1:] != answers[:-1])
+    left, right, left_answers = offsets[changes], offsets[changes + 1], answers[changes]
+
+    null = null_centre(law.df) - observed
+    while used < budget:
+        middle = (left + right) / 2
+        outside = np.maximum(middle - max(null, 0.0), min(null, 0.0) - middle)
+        wanted = tolerance * np.minimum(np.abs(middle), 1.0) * np.maximum(outside / 3, 1.0) ** 2
+        excess = (right - left) / np.maximum(wanted, _RESOLUTION)
+        unsettled = np.argsort(-excess)[: min(np.count_nonzero(excess > 1), budget - used)]
+        if max_evaluations is not None:
+            unsettled = unsettled[excess[unsettled] > excess.max(initial=0) / 2]
+        unsettled = unsettled[(left < middle)[unsettled] & (middle < right)[unsettled]]
+        if not len(unsettled):
+            break
+        as_left = evaluate(middle[unsettled]) == left_answers[unsettled]
+        left[unsettled[as_left]] = middle[unsettled[as_left]]
+        right[unsettled[~as_left]] = middle[unsettled[~as_left]]
+        used += len(unsettled)
+
+    middle = (left + right) / 2
+    edges = law.observed + law.sd * np.where(np.abs(middle) < _RESOLUTION, 0.0, middle)
+    first = [-np.inf if law.df is None else 0.0] if answers[0] else []
+    intervals = np.concatenate([first, edges, [np.inf] if answers[-1] else []]).reshape(-1, 2)
+    return TruncatedLaw(
+        observed=law.observed, sd=law.sd, df=law.df, n_evaluations=used, intervals=intervals
+    )
