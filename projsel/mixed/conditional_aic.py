@@ -5,12 +5,16 @@ import numpy as np
 from projsel.arrays import Floats
 from projsel.mixed.sensitivity import LinearFits, invert_curvature
 
+# How much of the residual variance's response to y is counted. The exact derivative has 1; a half
+# reproduces the numbers of R's cAIC4, and adds a few hundredths of a degree of freedom.
+_SCALE_SHARE = 0.5
+
 
 def _inner(left: Floats, right: Floats) -> Floats:
     return np.einsum("mcab,mcab->m", left, right)
 
 
-def degrees_of_freedom(fits: LinearFits, scale_share: float = 1.0) -> Floats:
+def degrees_of_freedom(fits: LinearFits) -> Floats:
     """Return the trace of ∂ŷ/∂y: the hat matrix's, and what comes through the variances."""
     optimum, slopes = fits.at_optimum, fits.slopes
     hessian, mixed = slopes.hessian[:, :-1, :-1], slopes.hessian[:, :-1, -1]
@@ -19,7 +23,7 @@ def degrees_of_freedom(fits: LinearFits, scale_share: float = 1.0) -> Floats:
     if not fits.known_scale:
         hessian = hessian - mixed[:, :, None] * mixed[:, None] / fits.count
         with_residuals = np.einsum("mkp,mp->mk", slopes.coefficients, optimum.scores)
-        pull -= scale_share * with_residuals[:, :, None] * mixed[:, None] / fits.count
+        pull -= _SCALE_SHARE * with_residuals[:, :, None] * mixed[:, None] / fits.count
     through_variances = 2 * np.einsum("mjk,mjk->m", invert_curvature(hessian), pull) / fits.scale
     return fits.structure.n_fixed + _inner(optimum.expected, fits.covariance) + through_variances
 

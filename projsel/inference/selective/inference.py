@@ -154,7 +154,7 @@ def _check_inputs(fit: MixedFit, select: Any) -> None:
         )
     if not callable(select):
         raise InputError(
-            f"select must be a function of the response, or one of projsel.selectors; got {select!r}."
+            f"select must be a function of the response or a Selector, not {select!r}."
         )
 
 
