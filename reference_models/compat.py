@@ -35,6 +35,18 @@ def has_group(idata: Any, name: str) -> bool:
     return callable(getattr(idata, "groups", None)) and name in idata.groups()
 
 
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return every group of an InferenceData or a DataTree."""
+    names = idata.children if isinstance(idata, xr.DataTree) else idata.groups()
+    return {name: group_of(idata, name) for name in names}
+
+
+def bambi_name(model: Any, parameter: str) -> str:
+    """Return the posterior's name for a parameter of a Bambi model's likelihood."""
+    parameters = model.parameters if hasattr(model, "parameters") else model.components
+    return parameters[parameter].alias or parameter
+
+
 def group_of(idata: Any, name: str) -> xr.Dataset:
     """Return a group of an InferenceData or a DataTree."""
     if not has_group(idata, name):

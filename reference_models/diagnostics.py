@@ -19,9 +19,11 @@ def diagnose(
     by_spread = np.argsort(linpred[:: max(len(linpred) // 100, 1)].std(axis=0))
     rows = by_spread[np.unique(np.linspace(0, len(by_spread) - 1, _ROWS_CHECKED).astype(int))]
     checked = np.column_stack([linpred[:, rows], *([] if dispersion is None else [dispersion])])
-    checked = checked[:, checked.std(axis=0) > 0].reshape(n_chains, len(linpred) // n_chains, -1)
+    checked = checked[:, np.ptp(checked, axis=0) > 0]
+    n_checked = checked.shape[1]
+    checked = checked.reshape(n_chains, len(linpred) // n_chains, n_checked)
     if n_chains == 1:  # compare its halves
-        checked = checked[:, : len(linpred) // 2 * 2].reshape(2, len(linpred) // 2, -1)
+        checked = checked[:, : len(linpred) // 2 * 2].reshape(2, len(linpred) // 2, n_checked)
     r_hat = ess = np.nan
     if checked.shape[1] >= 4 and checked.size:
         draws = xr.Dataset({"checked": (("chain", "draw", "quantity"), checked)})

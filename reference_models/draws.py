@@ -7,6 +7,7 @@ import xarray as xr
 
 from projsel.arrays import Floats
 from projsel.design import Design
+from projsel.design.frames import as_frame
 from projsel.errors import InputError
 from projsel.families.latent import Latent
 from projsel.reference_models.record import Reference
@@ -32,12 +33,25 @@ def by_chain(name: str, values: Floats, n_chains: int) -> xr.DataArray:
     return xr.DataArray(values, coords, dims, name)
 
 
-def _numbers(name: str, values: Any) -> Floats:
+def kept_rows(linpred: Any, design: Design, data: Any) -> Any:
+    """Cut draws for all of the data's rows down to those that the design did not drop."""
+    frame, kept = as_frame(data), design.data
+    if len(frame) == len(kept) or _numbers("linpred", linpred, False).shape[-1:] != (len(frame),):
+        return linpred
+    if frame.index.is_unique:
+        return np.asarray(linpred)[..., frame.index.get_indexer(kept.index)]
+    complete = frame[frame.columns.intersection(kept.columns)].notna().all(axis=1)
+    if complete.sum() != len(kept):
+        raise InputError("The dropped rows cannot be told apart. Give the data a unique index.")
+    return np.asarray(linpred)[..., complete.to_numpy()]
+
+
+def _numbers(name: str, values: Any, finite: bool = True) -> Floats:
     try:
         numbers = np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers.") from None
-    if not np.isfinite(numbers).all():
+    if finite and not np.isfinite(numbers).all():
         first = tuple(int(each) for each in np.argwhere(~np.isfinite(numbers))[0])
         raise InputError(f"{name} has missing or infinite values, first at {first}.")
     return numbers

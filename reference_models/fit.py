@@ -7,6 +7,7 @@ from typing import Any
 from projsel.design import build_design
 from projsel.errors import InputError, check_count, warn
 from projsel.families.latent import Latent
+from projsel.mixed.layout import check_dense_columns
 from projsel.reference_models.draws import check_cells
 from projsel.reference_models.model import ReferenceModel
 from projsel.reference_models.prior import Prior, as_prior
@@ -57,6 +58,11 @@ def fit_reference(
     seed, n_jobs, progress
         As for ``select``.
 
+    Returns
+    -------
+    ReferenceModel
+        The posterior. Divergences, a high R-hat or a low ESS each give a ``ProjselWarning``.
+
     Examples
     --------
     >>> ref = fit_reference("y ~ x + z + (x | g)", data, "bernoulli", seed=1)  # doctest: +SKIP
@@ -75,6 +81,7 @@ def fit_reference(
     if not isinstance(target_accept, numbers.Real) or not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     check_cells(len(design.data), draws * chains)
+    check_dense_columns(design, list(design.terms))
     counts = int(draws), int(tune), int(chains)
     sampler = Sampler(design, as_prior(prior), *counts, float(target_accept), n_jobs)
     reference = sampler(seed=resolve_seed(seed), progress=progress)

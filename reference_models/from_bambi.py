@@ -1,17 +1,19 @@
 """Take a reference's draws from a Bambi model."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from projsel.arrays import Floats
 from projsel.design import Design, build_design
+from projsel.design.frames import level_name
 from projsel.design.syntax import Node, parse_formula
 from projsel.errors import InputError, listing
 from projsel.families import Family, get_family
-from projsel.families.latent import Latent
-from projsel.reference_models.compat import group_of, has_group, make_idata
+from projsel.reference_models.bambi_latents import cumulative, cumulative_linpred, student
+from projsel.reference_models.compat import bambi_name, group_of, has_group, make_idata
 from projsel.reference_models.draws import reference_from_draws
 from projsel.reference_models.from_pymc import posterior_draws, with_diagnostics
 from projsel.reference_models.record import Reference
@@ -28,13 +30,7 @@ _FAMILIES = {
     "wald": ("inverse_gaussian", "lam"),
 }
 
-
-def _student(y: Floats, linpred: Floats, sigma: Floats, nu: Floats) -> Floats:
-    return stats.t.logpdf(y, nu[:, None], linpred, sigma[:, None])
-
-
-def _draw_student(rng: np.random.Generator, linpred: Floats, sigma: Floats, nu: Floats) -> Floats:
-    return linpred + sigma[:, None] * rng.standard_t(nu[:, None], linpred.shape)
+_LATENT = [("t", "identity"), *(("cumulative", link) for link in ("logit", "probit", "cloglog"))]
 
 
 def _check_supported(model: Any) -> None:
@@ -46,10 +42,16 @@ def _check_supported(model: Any) -> None:
             "gives a second parameter predictors of its own."
         )
     name, parent = model.family.name, model.family.likelihood.parent
-    if name not in _FAMILIES and (name, model.family.link[parent].name) != ("t", "identity"):
+    if wrapped := re.match(r"\s*(censored|truncated|constrained|weighted)\(", model.formula.main):
         raise InputError(
-            f"Bambi's {name!r} family is not supported directly. Pass the linear predictor's "
-            "draws to ReferenceModel.from_draws, with a projsel.Latent family."
+            f"A {wrapped[1]}() response is not supported directly. Pass the linear predictor's "
+            "draws to ReferenceModel.from_draws, with weights= or a projsel.Latent family."
+        )
+    link = model.family.link[parent].name
+    if name not in _FAMILIES and (name, link) not in _LATENT:
+        raise InputError(
+            f"Bambi's {name!r} family with the {link} link is not supported directly. Pass the "
+            "linear predictor's draws to ReferenceModel.from_draws, with a projsel.Latent family."
         )
 
 
@@ -66,32 +68,49 @@ def _as_bambi_codes_it(design: Design, idata: Any, formula: str, data: Any) -> D
     return build_design(flipped, data, design.family, missing="drop")
 
 
+def _own_formula(model: Any) -> str:
+    """Return the model's formula, with ``y[level]`` written as a comparison."""
+    chosen = re.fullmatch(r"""\s*([\w.]+)\[['"]?(.*?)['"]?\]\s*~(.*)""", model.formula.main, re.S)
+    if chosen is None:
+        return model.formula.main
+    return f"I({chosen[1]} == {Node('text', chosen[2])}) ~{chosen[3]}"
+
+
 def reference_from_bambi(model: Any, idata: Any, formula: str | None) -> Reference:
     """Return the draws of a fitted Bambi model."""
     _check_supported(model)
     posterior, parent = group_of(idata, "posterior"), model.family.likelihood.parent
-    name, dispersion_name = _FAMILIES.get(model.family.name, (None, None))
+    kind, link = model.family.name, model.family.link[parent].name
+    name, dispersion_name = _FAMILIES.get(kind, (kind, None))
 
     def parameter(wanted: str) -> Floats:
-        if wanted in posterior:
-            return posterior_draws(None, posterior, wanted)
-        raise InputError(f"The posterior has no {wanted!r}. Give it a prior, not a fixed value.")
+        if (stored := bambi_name(model, wanted)) in posterior:
+            return posterior_draws(None, posterior, stored)
+        raise InputError(f"The posterior has no {stored!r}. Give it a prior, not a fixed value.")
 
     family: Family
-    if name is None:
-        parameters = {each: parameter(each).ravel() for each in ("sigma", "nu")}
-        family = Latent(
-            _student, parameters=parameters, mean=lambda linpred, **_: linpred, sample=_draw_student
-        )
+    if kind == "t":
+        family = student(parameter("sigma").ravel(), parameter("nu").ravel())
+    elif kind == "cumulative":  # the ranks follow once the design has read the levels
+        threshold = parameter("threshold")
+        family = cumulative(link, np.concatenate(threshold), np.arange(0))
     else:
-        family = get_family(name, model.family.link[parent].name)
-    formula = formula or model.formula.main
+        family = get_family(name, link)
+    formula = formula or _own_formula(model)
     design = build_design(formula, model.data, family, missing="drop")
-    design = _as_bambi_codes_it(design, idata, formula, model.data)
+    if kind == "bernoulli":
+        design = _as_bambi_codes_it(design, idata, formula, model.data)
+    dispersion = parameter(dispersion_name) if dispersion_name else None
 
     own = make_idata({"posterior": posterior})
-    predicted = model.predict(own, kind="response_params", inplace=False)
-    mean = posterior_draws(None, group_of(predicted, "posterior"), parent)
-    dispersion = parameter(dispersion_name) if dispersion_name else None
-    reference = reference_from_draws(design, family.linpred(mean), dispersion, "from_bambi")
-    return with_diagnostics(reference, idata)
+    predicted = group_of(model.predict(own, kind="response_params", inplace=False), "posterior")
+    mean = predicted[bambi_name(model, parent)].transpose("chain", "draw", "__obs__", ...)
+    if kind == "cumulative":
+        theirs = [level_name(level) for level in mean[mean.dims[-1]].values]
+        ranks = np.array([theirs.index(level) for level in design.response.levels or theirs])
+        family = cumulative(link, np.concatenate(threshold), ranks)
+        design = replace(design, family=family)
+        linpred = cumulative_linpred(link, threshold, mean.values)
+    else:
+        linpred = family.linpred(mean.values)
+    return with_diagnostics(reference_from_draws(design, linpred, dispersion, "from_bambi"), idata)

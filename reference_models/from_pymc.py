@@ -45,6 +45,12 @@ def with_parameters(family: Any, model: Any, posterior: xr.Dataset) -> str | Fam
 def with_diagnostics(reference: Reference, idata: Any) -> Reference:
     """Judge draws whose sampler's statistics are in ``idata``."""
     statistics = group_of(idata, "sample_stats") if has_group(idata, "sample_stats") else {}
+    shape = (reference.n_chains, reference.n_draws // reference.n_chains)
+    kept = {
+        name: statistics[name].to_numpy()
+        for name in ("diverging", "energy")
+        if name in statistics and statistics[name].shape == shape
+    }
     n_divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     found = diagnose(reference.linpred, reference.dispersion, reference.n_chains, n_divergences)
-    return replace(reference, diagnostics=found)
+    return replace(reference, diagnostics=found, sample_statistics=kept)

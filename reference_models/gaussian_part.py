@@ -15,7 +15,7 @@ from projsel.solver.products import cross_products, gram_times
 from projsel.solver.scoring import moments
 from projsel.solver.structure import LEVELS, START, WIDTH, Factor, Products
 
-_CELLS_KEPT_DENSE = 40_000
+_CELLS_KEPT_DENSE = 5_000
 
 
 class Integral(NamedTuple):
@@ -106,7 +106,7 @@ class GaussianPart:
             blocks = [[sparse.block_diag(lead_root), sparse.csr_array(cross)], [None, root]]
             root = sparse.block_array(blocks, format="csr")
         root = root[abs(root).sum(axis=1) > 0]
-        return root.toarray() if np.prod(root.shape) <= _CELLS_KEPT_DENSE else root
+        return root.toarray() if np.prod(root.shape) <= _CELLS_KEPT_DENSE + 3 * root.nnz else root
 
     def _pairs_within_levels(self) -> Ints:
         pairs = [
@@ -125,7 +125,9 @@ class GaussianPart:
         components = self.components
         factor, explained, *slopes = _integrate(components, self._products, self.right, covariance)
         penalised = max(self._total - explained, 0.0)
-        return Integral(factor.logdet, penalised, *slopes, lambda v: solve(components, factor, v)[0])
+        return Integral(
+            factor.logdet, penalised, *slopes, lambda v: solve(components, factor, v)[0]
+        )
 
     def _integrate_by_rows(self, covariance: Floats) -> Integral:
         """With more coefficients than rows, factorise ``I + RΣR'`` instead."""

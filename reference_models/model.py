@@ -9,18 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from projsel.archive import Saveable
-from projsel.arrays import Floats
 from projsel.design import build_design
-from projsel.design.frames import as_frame
 from projsel.display import Displayed
 from projsel.errors import warn
 from projsel.families import Family
-from projsel.families.latent import Latent
 from projsel.records import TRANSIENT
-from projsel.reference_models.compat import group_of, make_idata
-from projsel.reference_models.draws import by_chain, reference_from_draws
+from projsel.reference_models.compat import group_of, groups_of, has_group, make_idata
+from projsel.reference_models.draws import by_chain, kept_rows, reference_from_draws
 from projsel.reference_models.from_pymc import posterior_draws, with_diagnostics, with_parameters
-from projsel.reference_models.parameters import parameter_dataset
+from projsel.reference_models.groups import all_groups, likelihood_groups, posterior_of
 from projsel.reference_models.prior import Prior
 from projsel.reference_models.pymc_model import build_pymc_model
 from projsel.reference_models.record import Reference
@@ -57,12 +54,9 @@ class ReferenceModel(Displayed, Saveable):
         """The rows and columns that the model uses."""
         return self._reference.design.data.copy()
 
-    def _labelled(self, name: str, values: Floats) -> xr.DataArray:
-        return by_chain(name, values, self._reference.n_chains)
-
     def linpred(self) -> xr.DataArray:
         """Return the linear predictor, offset included, as (chain, draw, row)."""
-        return self._labelled("linpred", self._reference.linpred.copy())
+        return by_chain("linpred", self._reference.linpred.copy(), self._reference.n_chains)
 
     @cached_property
     def model(self) -> Any:
@@ -75,27 +69,16 @@ class ReferenceModel(Displayed, Saveable):
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ, with the log-likelihood and the sampler's statistics."""
-        if self._outside_idata is not None:
-            return self._outside_idata
-        reference, design = self._reference, self._reference.design
-        family, (y, trials, _, _), dispersion = design.family, design.observations, reference.dispersion
-        if reference.parameters is not None:
-            posterior = parameter_dataset(design, reference.parameters, dispersion, reference.n_chains)
-        else:
-            posterior = self.linpred().to_dataset()
-            if dispersion is not None:
-                shaped = dispersion.reshape(reference.n_chains, -1)
-                posterior[family.dispersion_name] = ("chain", "draw"), shaped
-        groups = {"posterior": posterior, "observed_data": xr.Dataset({"response": ("row", y * trials)})}
-        if not isinstance(family, Latent):
-            column = None if dispersion is None else dispersion[:, None]
-            densities = family.log_density(y, reference.linpred, column, trials)
-            groups["log_likelihood"] = self._labelled("response", densities).to_dataset()
-        if statistics := reference.sample_statistics:
-            variables = {name: (("chain", "draw"), values) for name, values in statistics.items()}
-            coords = {dim: posterior[dim] for dim in ("chain", "draw")}
-            groups["sample_stats"] = xr.Dataset(variables, coords)
-        return make_idata(groups)
+        outside = self._outside_idata
+        if outside is None:
+            return make_idata(all_groups(self._reference))
+        if has_group(outside, "log_likelihood"):
+            return outside
+        groups = groups_of(outside)
+        labels = {dim: groups["posterior"][dim] for dim in ("chain", "draw")}
+        own = likelihood_groups(self._reference)
+        own["log_likelihood"] = own["log_likelihood"].assign_coords(labels)
+        return make_idata(groups | own)
 
     @classmethod
     def from_draws(
@@ -121,15 +104,18 @@ class ReferenceModel(Displayed, Saveable):
             As for ``fit_reference``. The family may also be a ``Latent``.
         linpred
             The linear predictor, offsets included: (draws, rows) or (chains, draws, rows).
+            With ``missing="drop"`` it may cover all rows, or only those that are kept.
         dispersion
             For each draw, a Gaussian's sigma, a negative binomial's alpha or a gamma's shape.
+
+        Examples
+        --------
+        >>> ref = ReferenceModel.from_draws("y ~ x + z", data, "poisson", eta)  # doctest: +SKIP
         """
         design = build_design(
             formula, data, family, link=link, weights=weights, trials=trials, missing=missing
         )
-        if missing == "drop" and np.shape(linpred)[-1:] == (len(frame := as_frame(data)),):
-            shared = [name for name in design.data.columns if name in frame.columns]
-            linpred = np.asarray(linpred)[..., frame[shared].notna().all(axis=1).to_numpy()]
+        linpred = kept_rows(linpred, design, data)
         return cls(reference_from_draws(design, linpred, dispersion, "from_draws"))
 
     @classmethod
@@ -146,6 +132,7 @@ class ReferenceModel(Displayed, Saveable):
         link: str | None = None,
         weights: Any = None,
         trials: Any = None,
+        missing: str = "error",
     ) -> "ReferenceModel":
         """Make a reference from a hand-written PyMC model, such as a Gaussian process.
 
@@ -153,25 +140,44 @@ class ReferenceModel(Displayed, Saveable):
         ----------
         model, idata
             The model, and its posterior as an InferenceData or a DataTree.
-        formula, data, family, link, weights, trials
+        formula, data, family, link, weights, trials, missing
             As for ``from_draws``. A ``Latent`` family may list its ``parameters`` by name.
         linpred, dispersion
-            The names of those variables in the model.
+            The names of those variables in the model. One that was not stored is computed.
+
+        Examples
+        --------
+        >>> ref = ReferenceModel.from_pymc(
+        ...     model, idata, "y ~ s(x) + z", data, linpred="f", dispersion="sigma"
+        ... )  # doctest: +SKIP
         """
         posterior = group_of(idata, "posterior")
         family = with_parameters(family, model, posterior)
-        design = build_design(formula, data, family, link=link, weights=weights, trials=trials)
+        design = build_design(
+            formula, data, family, link=link, weights=weights, trials=trials, missing=missing
+        )
         spread = None if dispersion is None else posterior_draws(model, posterior, dispersion)
-        draws = posterior_draws(model, posterior, linpred)
-        reference = with_diagnostics(reference_from_draws(design, draws, spread, "from_pymc"), idata)
+        draws = kept_rows(posterior_draws(model, posterior, linpred), design, data)
+        reference = with_diagnostics(
+            reference_from_draws(design, draws, spread, "from_pymc"), idata
+        )
         return cls(reference, model, idata)._with_warnings()
 
     @classmethod
     def from_bambi(cls, model: Any, idata: Any, *, formula: str | None = None) -> "ReferenceModel":
         """Make a reference from a fitted Bambi model.
 
-        ``formula`` replaces the model's own as the list of candidate terms, which is the way to
-        use a model with terms that projsel lacks, such as ``hsgp()``.
+        Parameters
+        ----------
+        model, idata
+            The model, and what its ``fit`` returned.
+        formula
+            Replaces the model's own as the list of candidate terms, which is the way to use a
+            model with terms that projsel lacks, such as ``hsgp()``.
+
+        Examples
+        --------
+        >>> ref = ReferenceModel.from_bambi(model, model.fit())  # doctest: +SKIP
         """
         from projsel.reference_models.from_bambi import reference_from_bambi
 
@@ -197,7 +203,20 @@ class ReferenceModel(Displayed, Saveable):
             remarks += [f"{worst}, {found.n_divergences} divergences.", *found.warnings]
         return remarks
 
+    def _shown_table(self) -> pd.DataFrame | None:
+        posterior = posterior_of(self._reference)
+        scalars = {name: each.values.ravel() for name, each in posterior.items() if each.ndim == 2}
+        if not scalars:
+            return None
+        draws = np.array(list(scalars.values()))
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
+        columns = {"mean": draws.mean(1), "sd": draws.std(1), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=list(scalars))
+
     def _overview(self) -> xr.Dataset:
         linpred = self._reference.linpred
-        summaries = {"linpred_mean": ("row", linpred.mean(0)), "linpred_sd": ("row", linpred.std(0))}
+        summaries = {
+            "linpred_mean": ("row", linpred.mean(0)),
+            "linpred_sd": ("row", linpred.std(0)),
+        }
         return xr.Dataset(summaries, attrs={"formula": self.formula, "family": self.family})

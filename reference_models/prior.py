@@ -15,7 +15,6 @@ from projsel.mixed import Layout
 
 SD_DEGREES = 3.0  # of the half-Student-t priors on standard deviations
 SLAB_DEGREES = 4.0
-LOG_DISPERSION_SD = 2.5
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,8 @@ class Prior:
         The standard deviation of the intercept about the link of the mean response.
     group_scale, smooth_scale, sigma_scale
         Scales of the half-Student-t(3) priors on those standard deviations.
+    log_dispersion_scale
+        The standard deviation of the log of any other family's dispersion.
     lkj
         The LKJ shape for group correlations; 1 is uniform.
 
@@ -58,6 +59,7 @@ class Prior:
     group_scale: float = field(default=1.0, kw_only=True)
     smooth_scale: float = field(default=1.0, kw_only=True)
     sigma_scale: float = field(default=1.0, kw_only=True)
+    log_dispersion_scale: float = field(default=2.5, kw_only=True)
     lkj: float = field(default=2.0, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -91,6 +93,7 @@ class ScaledPrior(NamedTuple):
     lkj: float
     centre: float  # the intercept's mean
     dispersion_scale: float  # of sigma's half-t; for other families, the log-normal's median
+    log_dispersion_sd: float
 
 
 def _null_dispersion(layout: Layout, linpred: Floats) -> float:
@@ -152,4 +155,5 @@ def scale_prior(prior: Prior, layout: Layout) -> ScaledPrior:
         float(prior.lkj),
         centre,
         float(dispersion_scale),
+        float(prior.log_dispersion_scale),
     )

@@ -7,7 +7,6 @@ import numpy as np
 from projsel.design import Design
 from projsel.reference_models.conditional import Conditional
 from projsel.reference_models.prior import (
-    LOG_DISPERSION_SD,
     SD_DEGREES,
     SLAB_DEGREES,
     Prior,
@@ -67,7 +66,7 @@ def build_pymc_model(design: Design, prior: Prior) -> Any:
             dispersion = pm.HalfStudentT("sigma", SD_DEGREES, scaled.dispersion_scale)
         elif family.dispersion_name:
             median = np.log(scaled.dispersion_scale)
-            dispersion = pm.LogNormal(family.dispersion_name, median, LOG_DISPERSION_SD)
+            dispersion = pm.LogNormal(family.dispersion_name, median, scaled.log_dispersion_sd)
         distribution, parameters = family.distribution(pm, linpred, dispersion, trials)
         observed = np.round(y * trials) if family.has_trials else y
         distribution("response", **parameters, observed=observed, dims="row")

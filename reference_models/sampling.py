@@ -17,7 +17,7 @@ from projsel.runtime.progress import Advance, progress_bar
 from projsel.runtime.threads import count_workers, single_threaded_blas
 from projsel.solver import multiply
 
-_CELLS_WORTH_A_THREAD = 20_000  # below this, chains only take turns at the GIL
+_CELLS_WORTH_A_THREAD = 10_000  # below this, chains only take turns at the GIL
 _STATISTICS = ("diverging", "energy", "depth", "n_steps", "step_size")
 
 
@@ -33,7 +33,9 @@ class Sampler:
     target_accept: float
     n_jobs: int | None
 
-    def _run(self, posterior: WhitenedPosterior, seed: int, advance: Advance) -> tuple[Floats, dict]:
+    def _run(
+        self, posterior: WhitenedPosterior, seed: int, advance: Advance
+    ) -> tuple[Floats, dict]:
         size, structure = posterior.n_hyper + posterior.n_noise, posterior.structure
         arviz()
         import nutpie
@@ -59,7 +61,7 @@ class Sampler:
             ["point"],
             make_initial_point_fn=initial,
         )
-        cells = structure.dense.size + structure.values.size + structure.n_coefficients**2
+        cells = structure.dense.size + structure.values.size + structure.dense.shape[1] ** 3 / 50
         running = nutpie.sample(
             compiled,
             draws=self.draws,
@@ -88,7 +90,11 @@ class Sampler:
         seed: int = 0,
         progress: bool | None = False,
     ) -> Reference:
-        """Return draws for all of the design's rows. The priors keep the design's own scale."""
+        """Return draws for all of the design's rows. The priors keep the design's own scale.
+
+        ``y`` is per trial. A level whose rows all have weight 0 gets effects from the group
+        distribution.
+        """
         design, model, own = self.design, Conditional.of(self.design), self.design.observations
         prior = scale_prior(self.prior, model.layout)
         observed = own._replace(

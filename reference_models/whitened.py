@@ -7,7 +7,7 @@ integrate out, and can be drawn from standard normal ``e₁`` and ``e₂`` as
 
 The density of the scales and ``e`` is then the stand-in's marginal posterior, times the normal
 density of ``e``, times the real likelihood over the stand-in at ``b``. So the posterior is exact,
-and its gradient needs only solves. For a Gaussian response the ratio is 1, and ``e`` is not sampled.
+and its gradient needs only solves. For a Gaussian response the ratio is 1, so ``e`` is left out.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from projsel.arrays import Floats, as_floats
 from projsel.design import Observations
 from projsel.reference_models.conditional import Conditional
 from projsel.reference_models.gaussian_part import GaussianPart, Integral, block_outer, block_times
-from projsel.reference_models.prior import LOG_DISPERSION_SD, SD_DEGREES, ScaledPrior
+from projsel.reference_models.prior import SD_DEGREES, ScaledPrior
 from projsel.reference_models.scales import count_scales, half_t, transform
 from projsel.solver import multiply, multiply_transposed, working_values
 
@@ -68,7 +68,9 @@ class WhitenedPosterior:
         return float(self.prior.dispersion_scale * np.exp(point[self._n_scales]))
 
     def _variance_factor(self, dispersion: float) -> float:
-        return float(self.family.variance(np.ones(1), dispersion)[0]) if self.family.is_scaled else 1
+        return (
+            float(self.family.variance(np.ones(1), dispersion)[0]) if self.family.is_scaled else 1
+        )
 
     def _log_likelihood(self, linpred: Floats, dispersion: float) -> float:
         y, trials, weights, _ = self.observed
@@ -109,7 +111,7 @@ class WhitenedPosterior:
     def _best_log_dispersion(self, linpred: Floats) -> float:
         def loss(log: float) -> float:
             fit = self._log_likelihood(linpred, self.prior.dispersion_scale * np.exp(log))
-            return 0.5 * (log / LOG_DISPERSION_SD) ** 2 - fit
+            return 0.5 * (log / self.prior.log_dispersion_sd) ** 2 - fit
 
         return float(minimize_scalar(loss, bounds=(-12, 12), options={"xatol": 1e-2}).x)
 
@@ -167,8 +169,10 @@ class WhitenedPosterior:
             steps = np.exp([_DIFFERENCE, -_DIFFERENCE])
             above, below = (self._log_likelihood(linpred, dispersion * step) for step in steps)
             log = point[self._n_scales]
-            likelihood = 0.5 * (above + below) - 0.5 * (log / LOG_DISPERSION_SD) ** 2
-            gradient[self._n_scales] = (above - below) / (2 * _DIFFERENCE) - log / LOG_DISPERSION_SD**2
+            likelihood = 0.5 * (above + below) - 0.5 * (log / self.prior.log_dispersion_sd) ** 2
+            gradient[self._n_scales] = (above - below) / (
+                2 * _DIFFERENCE
+            ) - log / self.prior.log_dispersion_sd**2
             score /= self._variance_factor(dispersion)
 
         stand_in_score = part.right - part.root_transposed @ fitted
@@ -186,7 +190,11 @@ class WhitenedPosterior:
 
     def draw(self, point: Floats, rng: np.random.Generator) -> Draw:
         """Return the parameters at a point; for a Gaussian response ``rng`` supplies ``e``."""
-        root, dispersion, n_data = self._root(point), self._dispersion(point), self._part.root.shape[0]
+        root, dispersion, n_data = (
+            self._root(point),
+            self._dispersion(point),
+            self._part.root.shape[0],
+        )
         covariance, noise, scale = root @ root.transpose(0, 2, 1), point[self.n_hyper :], 1.0
         if self.family.is_linear:
             noise, scale = rng.standard_normal(sum(self._part.root.shape)), dispersion
