@@ -22,7 +22,7 @@ class WaldTests(NamedTuple):
     def p_value(self) -> Floats:
         if not self.n_contrasts:
             return np.ones(len(self.statistic))
-        if np.isinf(self.df).all():
+        if self.df[0] == np.inf:
             return special.chdtrc(self.n_contrasts, self.n_contrasts * self.statistic)
         return special.fdtrc(self.n_contrasts, self.df, self.statistic)
 
@@ -52,24 +52,32 @@ def satterthwaite(fits: LinearFits, hypotheses: list[Floats]) -> list[WaldTests]
     optimum, slopes = fits.at_optimum, fits.slopes
     fixed = optimum.coefficients[:, fits.structure.n_coefficients - fits.structure.n_fixed :]
     relative, spread = covariance_from_root(optimum.fixed_root), invert_curvature(slopes.hessian)
-    tests = []
-    for contrasts in hypotheses:
-        test = wald(contrasts, fixed, relative * fits.scale[:, None, None], np.inf)
-        if len(contrasts):
-            variances, axes = np.linalg.eigh(contrasts @ relative @ contrasts.T)
-            rows = axes.swapaxes(1, 2) @ contrasts
-            # The gradient of each uncorrelated contrast's log variance.
-            gradient = np.ones((*variances.shape, spread.shape[1]))
-            moves = np.einsum("mra,mkab,mrb->mrk", rows, slopes.fixed_covariance, rows)
-            gradient[:, :, :-1] = moves / variances[:, :, None]
-            each = 1 / np.einsum("mrk,mkl,mrl->mr", gradient, spread, gradient)
-            test = test._replace(df=_combined(each))
-        tests.append(test)
+    if not hypotheses:
+        return []
+    # Each hypothesis is turned into uncorrelated contrasts, and all are then tested at once.
+    rows = np.concatenate([_uncorrelated(each, relative) for each in hypotheses], axis=1)
+    variances = (rows @ relative * rows).sum(axis=2)
+    squares = (rows @ fixed[:, :, None])[:, :, 0] ** 2 / variances / fits.scale[:, None]
+    gradient = np.ones((len(rows), spread.shape[1], rows.shape[1]))  # of each log variance
+    moves = (rows[:, None] @ slopes.fixed_covariance * rows[:, None]).sum(axis=3)
+    gradient[:, :-1] = moves / variances[:, None]
+    df = 1 / (spread @ gradient * gradient).sum(axis=1)
+    tests, first = [], 0
+    for size in map(len, hypotheses):
+        own, first = slice(first, first + size), first + size
+        statistic = squares[:, own].sum(axis=1) / max(size, 1)
+        tests.append(WaldTests(statistic, size, _combined(df[:, own])))
     return tests
+
+
+def _uncorrelated(contrasts: Floats, covariance: Floats) -> Floats:
+    if len(contrasts) < 2:
+        return contrasts[None].repeat(len(covariance), axis=0)
+    return np.linalg.eigh(contrasts @ covariance @ contrasts.T)[1].swapaxes(1, 2) @ contrasts
 
 
 def _combined(df: Floats) -> Floats:
     """Match the mean of F to that of the average of the squared t statistics."""
-    if df.shape[1] == 1:
-        return df[:, 0]
+    if df.shape[1] < 2:
+        return df.sum(axis=1)
     return 2 + 1 / (1 / np.maximum(df - 2, 1e-12)).mean(axis=1)

@@ -146,7 +146,7 @@ class LinearFits:
             root[:, component, own, own] = vectors * np.sqrt(values)
             noise = self.structure.components[component, LEVELS] / self.total_weight
             units = vectors * np.sqrt(values + noise)
-            for row, column in zip(*np.tril_indices(size), strict=True):
+            for row, column in ((a, b) for a in range(size) for b in range(a + 1)):
                 directions.append(np.zeros(root.shape))
                 directions[-1][:, component, own, first + column] = units[:, :, row]
         return root[:, None], np.stack(directions, axis=1)

@@ -68,9 +68,12 @@ class _Tests:
             return (model.marginal_chi if view == "marginal" else model.conditional_chi)(
                 target.terms
             )
+        # At the mean, a smooth's line is rounding error; alone, that would pass for a target.
+        sizes = np.abs(target.contrast)
+        contrast = np.where(sizes > 1e-13 * sizes.max(initial=0), target.contrast, 0.0)
         if view == "marginal":
-            return model.marginal(target.contrast, efficient=self.estimator == "gls")
-        return model.conditional(target.contrast, shrink=self.shrink, bayesian=bayesian)
+            return model.marginal(contrast, efficient=self.estimator == "gls")
+        return model.conditional(contrast, shrink=self.shrink, bayesian=bayesian)
 
     def notes(self, targets: list[Target]) -> list[str]:
         """Say which views were used, and refuse an option that none of them reads."""
@@ -96,7 +99,9 @@ def _explore(
     task: tuple[str, Line],
 ) -> StatisticLaw:
     """Find one target's conditional law; ``workers`` share its evaluations."""
-    (name, line), asked, told = task, [], []
+    name, line = task
+    asked: list[Floats] = []
+    told: list[Bools] = []
     evaluate = partial(replay.inside, name, line)
 
     def inside(values: Floats) -> Bools:

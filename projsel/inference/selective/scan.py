@@ -84,13 +84,14 @@ def scan_line(
     changes = np.flatnonzero(answers[1:] != answers[:-1])
     left, right, left_answers = offsets[changes], offsets[changes + 1], answers[changes]
 
-    null = null_centre(law.df) - observed
+    # From the observed value to its mirror image the null law has mass that counts.
+    farthest = -2 * observed if law.df is None else null_centre(law.df) - observed
     while used < budget:
         middle = (left + right) / 2
-        outside = np.maximum(middle - max(null, 0.0), min(null, 0.0) - middle)
-        wanted = tolerance * np.minimum(np.abs(middle), 1.0) * np.maximum(outside / 3, 1.0) ** 2
+        outside = np.maximum(middle - max(farthest, 0.0), min(farthest, 0.0) - middle)
+        wanted = tolerance * np.minimum(np.abs(middle), 1.0) * np.clip(outside / 3, 1.0, 10.0) ** 4
         excess = (right - left) / np.maximum(wanted, _RESOLUTION)
-        unsettled = np.argsort(-excess)[: min(np.count_nonzero(excess > 1), budget - used)]
+        unsettled = np.argsort(-excess)[: min(int(np.sum(excess > 1)), budget - used)]
         if max_evaluations is not None:
             unsettled = unsettled[excess[unsettled] > excess.max(initial=0) / 2]
         unsettled = unsettled[(left < middle)[unsettled] & (middle < right)[unsettled]]

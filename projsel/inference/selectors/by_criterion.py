@@ -21,16 +21,17 @@ from projsel.inference.selectors.model_sets import (
 from projsel.inference.selectors.scoring import Batch, GeneralisedModel
 
 CRITERIA = {"aic": "AIC", "bic": "BIC", "caic": "cAIC"}
-_TIE = 1e-6  # a term whose variance is zero changes cAIC by rounding error, and must not win by it
+_TIE = 1e-8
+_CAIC_TIE = 1e-3  # a term whose variance is zero must not win by the optimiser's tolerance
 
 
-def _first_best(values: Floats) -> Ints:
+def _first_best(values: Floats, tie: float) -> Ints:
     """Return, for each column, the first row that ties with the least."""
     values = np.where(np.isnan(values), np.inf, values)
     least = values.min(axis=0)
     if np.isposinf(least).any():
         raise InputError("No candidate leaves a residual to judge it by. Offer smaller models.")
-    return np.argmax(values <= least + _TIE, axis=0)
+    return np.argmax(values <= least + tie, axis=0)
 
 
 class ByCriterion(Selector):
@@ -40,6 +41,8 @@ class ByCriterion(Selector):
         super().__init__(design, keep, method)
         check_choice("criterion", criterion := str(criterion).lower(), CRITERIA)
         self._criterion = criterion
+        penalised = not all(isinstance(term, FixedTerm) for term in design.terms)
+        self._tie = _CAIC_TIE if criterion == "caic" and penalised else _TIE
 
     def _check_comparable(self, models: Iterable[Labels]) -> None:
         if self._reml and self._criterion != "caic":
@@ -74,7 +77,7 @@ class BestSubset(ByCriterion):
             values = self._bounded_scores(batch)
         else:
             values = np.array([self._score(model, batch, rows) for model in self._by_size])
-        return [self._by_size[best] for best in _first_best(values).tolist()]
+        return [self._by_size[best] for best in _first_best(values, self._tie).tolist()]
 
     @cached_property
     def _submodels(self) -> list[Ints]:
@@ -139,10 +142,10 @@ class Stepwise(ByCriterion):
                 return [], np.full(len(rows), -1)
             values = np.array([self._score(option, batch, rows) for option in options])
             # Ties go to the smaller model.
-            margin = -2 * _TIE if self._forward else 2 * _TIE
+            margin = 0.0 if self._forward else 2 * self._tie
             stay = scores[rows] + margin if self._n_steps is None else np.full(len(rows), np.inf)
             values = np.vstack([stay, values])
-            choices = _first_best(values)
+            choices = _first_best(values, self._tie)
             scores[rows] = values[choices, np.arange(len(rows))]
             return options, choices - 1
 

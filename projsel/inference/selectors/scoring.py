@@ -64,6 +64,10 @@ class Model:
         sizes = structure.blocks[:, 2]
         return structure.n_fixed + int(sizes @ (sizes + 1)) // 2 + bool(family.dispersion_name)
 
+    @cached_property
+    def _contrasts(self) -> dict[str, Floats]:
+        return {term.label: term_contrasts(self.layout, term.label) for term in self.layout.terms}
+
     def penalty(self, criterion: str) -> float:
         """Return what AIC or BIC adds to -2 log-likelihood."""
         return self.n_parameters * (np.log(self.layout.problem.count) if criterion == "bic" else 2)
@@ -96,7 +100,7 @@ class Model:
         return self._wald(labels, fixed, np.array(spread), np.inf)
 
     def _wald(self, labels: list[str], fixed: Floats, spread: Floats, df: float) -> list[WaldTests]:
-        return [wald(term_contrasts(self.layout, label), fixed, spread, df) for label in labels]
+        return [wald(self._contrasts[label], fixed, spread, df) for label in labels]
 
     @property
     def _residual_df(self) -> float:
@@ -152,7 +156,7 @@ class LinearMixedModel(Model):
 
     def tests(self, batch: Batch, rows: Ints, labels: list[str], reml: bool) -> list[WaldTests]:
         fits = fit_many(self.layout, batch.y[rows], reml=reml)
-        return satterthwaite(fits, [term_contrasts(self.layout, label) for label in labels])
+        return satterthwaite(fits, [self._contrasts[label] for label in labels])
 
 
 class GeneralisedModel(Model):
