@@ -12,7 +12,7 @@ FORMULA = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + (w | g)"
 GROUP_COVARIANCE = np.array([[4.0, 0.5 * np.sqrt(8)], [0.5 * np.sqrt(8), 2.0]])
 STRONG, WEAK = (2.0, -1.0, -2.0), (0.5, 0.25, -0.5)
 SIGNAL, NOISE = ("x1", "x2", "x3"), ("x4", "x5", "x6")
-N_DATA_SETS, N_FOR_POWER, N_WEAK = 500, 25, 60
+N_DATA_SETS, N_FOR_POWER, N_WEAK = 800, 25, 60
 
 
 def simulate(seed, snr, effects=STRONG):
