@@ -8,7 +8,7 @@ Everything is computed from the model's cross-products, never from a matrix of r
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Line(NamedTuple):
         return np.multiply.outer(np.subtract(values, self.law.observed), self.direction)
 
 
-def _pseudo_inverse(gram: Floats, diagonal: Floats) -> tuple[Floats, int]:
+def _pseudo_inverse(gram: Floats, diagonal: Floats) -> tuple[Floats, Any]:
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     values, vectors = np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
     vectors *= scale[..., :, None]
@@ -113,7 +113,7 @@ class WorkingModel:
         right = multiply_transposed(self._structure, self.precisions * self.response)
         return self._system.solve(right)
 
-    def _normal(self, estimate: float, moved: Floats, variance: float, law: float) -> Line | None:
+    def _normal(self, estimate: Any, moved: Floats, variance: Any, law: Any) -> Line | None:
         if not variance > 0:
             return None
         return Line(StatisticLaw(observed=float(estimate), sd=float(law) ** 0.5), moved / variance)
@@ -183,7 +183,7 @@ class WorkingModel:
         added, rank = least_squares(self._structure, self.precisions, self.response - explained)
         return self._chi(added, self.precisions @ added**2, rank - rest_rank)
 
-    def _chi(self, projection: Floats, square: float, df: int) -> Line | None:
+    def _chi(self, projection: Floats, square: Any, df: int) -> Line | None:
         if df < 1 or not square > 0:
             return None
         return Line(StatisticLaw(observed=float(square**0.5), df=df), projection / square**0.5)

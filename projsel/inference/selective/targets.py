@@ -162,7 +162,7 @@ def read_points(layout: Layout, at: Any) -> tuple[list[Target], dict[str, Smooth
                 break
         contrasts = smooth_contrasts(layout, term, frame)
         targets += [Target(*pair) for pair in zip(names, contrasts, strict=True)]
-        varying = [name for name in frame if frame[name].nunique() > 1]
+        varying = [str(name) for name in frame if frame[name].nunique() > 1]
         if len(varying) == 1 and pd.api.types.is_numeric_dtype(frame[varying[0]]):
             curves[term.label] = SmoothPoints(varying[0], frame[varying[0]].to_numpy(float), names)
     return targets, curves
