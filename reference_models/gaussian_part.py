@@ -1,7 +1,7 @@
 """A Gaussian likelihood of the coefficients, integrated against their prior."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -61,12 +61,15 @@ def block_outer(components: Ints, left: Floats, right: Floats, width: int) -> Fl
 def _integrate(
     components: Ints, products: Products, right: Floats, covariance: Floats
 ) -> tuple[Factor, float, Floats, Floats]:
-    factor = factorise(components, np.int64(0), products, covariance)
+    # NumPy scalars, since numba would compile the callees again for each literal.
+    zero: Any = np.int64(0)
+    no: Any = np.bool_(False)
+    factor = factorise(components, zero, products, covariance)
     mode, explained = solve(components, factor, right)
     scores = gram_times(products, mode)
     for index in range(scores.size):
         scores[index] = right[index] - scores[index]
-    lead, rest = marginal_precision(components, np.int64(0), products, factor, np.bool_(False))
+    lead, rest = marginal_precision(components, zero, products, factor, no)
     expected, observed = moments(components, lead, rest, scores)
     return factor, explained, expected, observed
 
@@ -123,10 +126,12 @@ class GaussianPart:
         if self._wide:
             return self._integrate_by_rows(covariance)
         components = self.components
-        factor, explained, *slopes = _integrate(components, self._products, self.right, covariance)
+        factor, explained, expected, observed = _integrate(
+            components, self._products, self.right, covariance
+        )
         penalised = max(self._total - explained, 0.0)
         return Integral(
-            factor.logdet, penalised, *slopes, lambda v: solve(components, factor, v)[0]
+            factor.logdet, penalised, expected, observed, lambda v: solve(components, factor, v)[0]
         )
 
     def _integrate_by_rows(self, covariance: Floats) -> Integral:

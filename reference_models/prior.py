@@ -67,7 +67,7 @@ class Prior:
         scales = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
         for name, value in (dict(scales.pop("term_scales")) | scales).items():
             optional = value is None and name in ("n_relevant", "global_scale")
-            if not optional and not (isinstance(value, numbers.Real) and 0 < value < np.inf):
+            if not optional and not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
                 raise InputError(f"The prior's {name} must be a positive number, not {value!r}.")
         if self.n_relevant is not None and self.global_scale is not None:
             raise InputError("n_relevant and global_scale set the same thing. Keep one.")

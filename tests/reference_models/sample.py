@@ -1,12 +1,21 @@
 """Data with a response for every family, and a short sampler run."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import expit
 
 import projsel as ps
+from projsel.reference_models.compat import arviz
+
+PATH = Path(__file__).with_name("plain.json")
+FORMULAS = {
+    "negative_binomial": "count ~ x + z + (1 | g) + offset(log(e))",
+    "gaussian": "y ~ x + z + (x | g)",
+}
 
 
 def make_data(n_rows=60, seed=0):
@@ -31,3 +40,13 @@ def quick_fit(*arguments, **options):
         warnings.simplefilter("ignore", ps.ProjselWarning)
         short = {"draws": 100, "tune": 100, "chains": 1, "seed": 1}
         return ps.fit_reference(*arguments, **short | options)
+
+
+def moments(linpred, *scales):
+    """Return means and sds of 12 rows' predictions and the log scales, then their errors."""
+    draws = np.dstack([linpred[..., :12], *map(np.log, scales)])
+    mean, sd, dims = draws.mean((0, 1)), draws.std((0, 1)), ("chain", "draw", "quantity")
+    # By the delta method, since ArviZ 0.23's own error of an sd fails with recent NumPy.
+    parts = xr.Dataset({"level": (dims, draws), "spread": (dims, (draws - mean) ** 2 / (2 * sd))})
+    errors = arviz().mcse(parts, method="mean")
+    return np.array([[mean, sd], [errors["level"].values, errors["spread"].values]])
