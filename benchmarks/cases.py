@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import projsel as ps
+from benchmarks.common import OUTPUT
 
 
 def read_case(folder):
@@ -20,3 +21,43 @@ def read_case(folder):
     sigma = np.load(folder / "sigma.npy") if (folder / "sigma.npy").exists() else None
     data, linpred = pd.read_csv(folder / "data.csv"), np.load(folder / "linpred.npy")
     return ps.ReferenceModel.from_draws(case["formula"], data, case["family"], linpred, sigma)
+
+
+def _simulated(name, rng):
+    n_rows = {"regression": 250, "slopes": 300, "binary": 400}[name]
+    data = pd.DataFrame(rng.normal(size=(n_rows, 12)), columns=[f"x{j + 1}" for j in range(12)])
+    data["g"] = [f"g{level}" for level in rng.integers(0, 15 if name == "slopes" else 50, n_rows)]
+    intercepts, slopes = rng.normal(size=(2, 50))[:, pd.factorize(data.g)[0]]
+    signal = data.x1 - 0.6 * data.x2 + 0.3 * data.x3
+    if name == "regression":
+        data["y"] = signal + rng.normal(size=n_rows)
+        return "y ~ " + " + ".join(data.columns[:12]), "gaussian", data
+    if name == "slopes":
+        data["y"] = signal + intercepts + 0.7 * slopes * data.x1 + rng.normal(size=n_rows)
+        return "y ~ x1 + x2 + x3 + x4 + (x1 + x2 | g)", "gaussian", data
+    data["y"] = (signal + intercepts + rng.logistic(size=n_rows) > 0).astype(int)
+    return "y ~ x1 + x2 + x3 + x4 + (1 | g)", "bernoulli", data
+
+
+def own_cases():
+    """Return the folders of three simulated cases, sampling them if they are not there yet."""
+    folders = [OUTPUT / "cases" / name for name in ("regression", "slopes", "binary")]
+    for seed, folder in enumerate(folders):
+        if (folder / "case.json").exists():
+            continue
+        formula, family, data = _simulated(folder.name, np.random.default_rng(seed))
+        ref = ps.fit_reference(formula, data, family, draws=500, seed=seed)
+        folder.mkdir(parents=True, exist_ok=True)
+        data.to_csv(folder / "data.csv", index=False)
+        np.save(folder / "linpred.npy", np.concatenate(ref.linpred().values).astype(np.float32))
+        if family == "gaussian":
+            sigma = ref.idata["posterior"]["sigma"].values
+            np.save(folder / "sigma.npy", sigma.ravel().astype(np.float32))
+        (folder / "case.json").write_text(json.dumps({"formula": formula, "family": family}))
+    return folders
+
+
+def find_cases(paths):
+    """Return the cases at or under the paths, or our own if there are none."""
+    found = [file.parent for path in paths for file in sorted(Path(path).rglob("case.json"))]
+    return found if paths else own_cases()

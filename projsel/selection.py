@@ -1,7 +1,7 @@
 """The ``Selection`` that users hold."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,12 @@ from projsel.arrays import Floats
 from projsel.display import Displayed
 from projsel.errors import InputError, check_count, warn
 from projsel.families.binomial import Binomial
+from projsel.inference.replay import infer_after_search
 from projsel.inference.result import InferenceResult
+from projsel.inference.selective import SelectiveResult
 from projsel.plots.search import plot_performance, plot_stability
 from projsel.reference_models import Reference
+from projsel.runtime.workers import Workers
 from projsel.search.evaluation import SizeScores
 from projsel.search.fold_fits import Folds
 from projsel.search.notes import method_in_words, warnings_of, why_no_size
@@ -165,6 +168,50 @@ class Selection(Displayed, Saveable):
             n_jobs=n_jobs,
             progress=progress,
         )
+
+    def infer(
+        self,
+        size: int | None = None,
+        *,
+        targets: Any = None,
+        at: Mapping[str, Any] | None = None,
+        sigma: Any = None,
+        refit: Callable[..., Any] | None = None,
+        level: float = 0.95,
+        n_jobs: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> SelectiveResult:
+        """Return p-values and intervals that are valid given the selected set of terms.
+
+        Parameters
+        ----------
+        size
+            By default the suggested size, and the search, its validation and the size rule are
+            all replayed. A size that you give is taken as fixed beforehand.
+        targets, at, sigma, level
+            As for ``selective_inference``.
+        refit
+            For a Gaussian reference made elsewhere: ``refit(y)`` fits it to another response,
+            with a fixed seed, and returns ``(linpred, sigma)`` or a ``ReferenceModel``.
+        n_jobs, executor, progress
+            As for ``select``. ``refit`` is called from one thread unless you set ``n_jobs``.
+        """
+        found = infer_after_search(
+            self._reference,
+            self._result,
+            self._size(size),
+            with_size_rule=size is None,
+            targets=targets,
+            at=at,
+            sigma=sigma,
+            refit=refit,
+            level=level,
+            workers=Workers(n_jobs or (1 if refit else None), executor),
+            progress=progress,
+        )
+        self._inferences[:] = [found]
+        return found
 
     def stability(self) -> pd.DataFrame:
         """Return the share of folds that place each term (row) at or before each size (column)."""

@@ -10,9 +10,8 @@ import pandas as pd
 from projsel.archive import Saveable
 from projsel.arrays import Ints
 from projsel.design import Design
-from projsel.design.frames import level_codes
 from projsel.display import Displayed
-from projsel.errors import InputError, check_count, nearest, warn
+from projsel.errors import InputError, check_count, warn
 from projsel.families.latent import Latent
 from projsel.reference_models import Reference, ReferenceModel
 from projsel.reference_models.draws import reference_from_draws
@@ -50,33 +49,20 @@ class Folds(Displayed, Saveable):
         return pd.DataFrame({"fold": self.assignment}).rename_axis("row").to_xarray()
 
 
-def _levels(design: Design, option: str, values: Any) -> Ints:
-    if isinstance(values, str):
-        if values not in design.data.columns:
-            raise InputError(
-                f"{option}={values!r} is not a column that the model uses. "
-                f"{nearest(values, design.data.columns)} Or give one value for each row."
-            )
-        values = design.data[values]
-    if np.shape(values) != (len(design.data),) or pd.isna(values).any():
-        raise InputError(f"{option} needs a value for each of the {len(design.data)} rows.")
-    return level_codes(pd.Series(np.asarray(values)))[0]
-
-
 def assign_folds(design: Design, n_folds: int, group: Any, stratify: Any, seed: int) -> Ints:
     """Split the rows evenly: at random, within strata, or keeping each group whole."""
     check_count("n_folds", n_folds, 2)
     if group is not None and stratify is not None:
         raise InputError("Folds can be grouped or stratified, not both. Keep one.")
     rng, n_rows = np.random.default_rng([seed, 2]), len(design.data)
-    units = np.arange(n_rows) if group is None else _levels(design, "group", group)
+    units = np.arange(n_rows) if group is None else design.levels_of("group", group)
     sizes = np.bincount(units)
     if n_folds > len(sizes):
         what = "rows" if group is None else "groups"
         raise InputError(f"n_folds={n_folds} is more than the {len(sizes)} {what}. Lower it.")
     folds = np.empty(len(sizes), dtype=np.int64)
     if group is None:
-        strata = np.zeros(n_rows) if stratify is None else _levels(design, "stratify", stratify)
+        strata = np.zeros(n_rows) if stratify is None else design.levels_of("stratify", stratify)
         folds[np.lexsort((rng.random(n_rows), strata))] = np.arange(n_rows) % n_folds
         return folds
     totals = np.zeros(n_folds)
@@ -151,6 +137,10 @@ def fit_folds(
     workers = Workers(n_jobs if executor else 1, executor)
     with progress_bar("Refitting the reference", n_folds, progress) as advance:
         fits = workers.map(fit, range(n_folds), advance)
-    if troubled := [each.diagnostics for each in fits if each.diagnostics and each.diagnostics.warnings]:
-        warn(f"The sampler had trouble in {len(troubled)} of {n_folds} folds. {troubled[0].warnings[0]}")
+    if troubled := [
+        each.diagnostics for each in fits if each.diagnostics and each.diagnostics.warnings
+    ]:
+        warn(
+            f"The sampler had trouble in {len(troubled)} of {n_folds} folds. {troubled[0].warnings[0]}"
+        )
     return Folds(assignment, seed, tuple(fits))

@@ -18,6 +18,6 @@ class Saveable(Record):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for ``projsel.load``; a failed write leaves any old file whole."""
-        from projsel.archive.writer import write
+        from projsel.archive.netcdf import write
 
         write(self, self._overview(), path)

@@ -12,7 +12,7 @@ from projsel.arrays import Floats, Ints
 from projsel.design.algebra import expand
 from projsel.design.dialects import translate
 from projsel.design.expressions import SMOOTHS
-from projsel.design.frames import as_frame, complete_rows, select_columns
+from projsel.design.frames import as_frame, complete_rows, level_codes, select_columns
 from projsel.design.response import Observations, Response
 from projsel.design.smooths import smooth_label
 from projsel.design.syntax import Node, parse, quote
@@ -72,6 +72,19 @@ class Design(Record):
         if term.grouping.label not in self._codes:
             self._codes[term.grouping.label] = term.grouping.codes(self.data)
         return self._codes[term.grouping.label]
+
+    def levels_of(self, option: str, values: Any) -> Ints:
+        """Return each row's level, of a column that an option names or of the values given."""
+        if isinstance(values, str):
+            if values not in self.data.columns:
+                raise InputError(
+                    f"{option}={values!r} is not a column that the model uses. "
+                    f"{nearest(values, self.data.columns)} Or give one value for each row."
+                )
+            values = self.data[values]
+        if np.shape(values) != (len(self.data),) or pd.isna(values).any():
+            raise InputError(f"{option} needs a value for each of the {len(self.data)} rows.")
+        return level_codes(pd.Series(np.asarray(values)))[0]
 
     def subset(self, rows: Any) -> "Design":
         """Return the design for some rows: encodings stay, and group levels with no row go."""

@@ -103,9 +103,18 @@ class Family(Record):
         """
         return np.zeros((len(mean), 1))
 
+    def profile(self, deviance: Floats) -> Floats:
+        """For a scaled family, return minus the mean log density at the best dispersion.
+
+        ``deviance`` is the mean unit deviance. Terms in the responses alone are left out.
+        """
+        return 0.5 * np.log(deviance)
+
     def divergence(self, misfit: Floats, noise: Floats) -> Floats:
         """Return the KL divergence per observation, given the draws' mean deviance from a fit."""
-        return misfit / 2
+        if not self.is_scaled:
+            return misfit / 2
+        return self.profile(noise[..., 0] + misfit) - self.profile(noise[..., 0])
 
     def project_dispersion(
         self, misfit: Floats, noise: Floats, mean: Floats, eta: Floats, weights: Floats

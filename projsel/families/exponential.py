@@ -15,7 +15,6 @@ class Exponential(Gamma):
     is_scaled = False
 
     noise = Family.noise
-    divergence = Family.divergence
     project_dispersion = Family.project_dispersion  # type: ignore[assignment]
 
     def variance(self, mean: Floats, dispersion: Any = None) -> Floats:

@@ -69,12 +69,9 @@ class Gamma(Family):
         assert dispersion is not None
         return _expected_deviance(dispersion)[:, None]
 
-    def divergence(self, misfit: Floats, noise: Floats) -> Floats:
-        def cross_entropy(deviance: Floats) -> Floats:
-            shape = _shape_with(deviance)
-            return shape * (1 + deviance / 2 - np.log(shape)) + special.gammaln(shape)
-
-        return cross_entropy(noise[..., 0] + misfit) - cross_entropy(noise[..., 0])
+    def profile(self, deviance: Floats) -> Floats:
+        shape = _shape_with(deviance)
+        return shape * (1 + deviance / 2 - np.log(shape)) + special.gammaln(shape)
 
     def project_dispersion(
         self, misfit: Floats, noise: Floats, mean: Floats, eta: Floats, weights: Floats

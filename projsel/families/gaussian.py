@@ -49,9 +49,6 @@ class Gaussian(Family):
         assert dispersion is not None
         return dispersion[:, None] ** 2
 
-    def divergence(self, misfit: Floats, noise: Floats) -> Floats:
-        return 0.5 * np.log1p(misfit / noise[..., 0])
-
     def project_dispersion(
         self, misfit: Floats, noise: Floats, mean: Floats, eta: Floats, weights: Floats
     ) -> Floats:

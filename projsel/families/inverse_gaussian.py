@@ -48,14 +48,14 @@ class InverseGaussian(Family):
         return rng.wald(self.mean(eta), dispersion)
 
     def distribution(self, pm: Any, eta: Any, dispersion: Any, trials: Any) -> tuple[Any, dict]:
-        return pm.Wald, {"mu": pm.math.exp(eta) if self.link == "log" else eta**-0.5, "lam": dispersion}
+        return pm.Wald, {
+            "mu": pm.math.exp(eta) if self.link == "log" else eta**-0.5,
+            "lam": dispersion,
+        }
 
     def noise(self, mean: Floats, dispersion: Floats | None, weights: Floats) -> Floats:
         assert dispersion is not None
         return 1 / dispersion[:, None]
-
-    def divergence(self, misfit: Floats, noise: Floats) -> Floats:
-        return 0.5 * np.log1p(misfit / noise[..., 0])
 
     def project_dispersion(
         self, misfit: Floats, noise: Floats, mean: Floats, eta: Floats, weights: Floats

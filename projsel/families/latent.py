@@ -78,9 +78,6 @@ class Latent(Gaussian):
     def noise(self, mean: Floats, dispersion: Floats | None, weights: Floats) -> Floats:
         return np.zeros((len(mean), 1))
 
-    def divergence(self, misfit: Floats, noise: Floats) -> Floats:
-        return misfit / 2
-
     def project_dispersion(  # type: ignore[override]
         self, misfit: Floats, noise: Floats, mean: Floats, eta: Floats, weights: Floats
     ) -> None:

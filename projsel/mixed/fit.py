@@ -51,6 +51,11 @@ class MixedFit:
         return System(self._layout.structure, self._weights, self._maximum.optimum.covariance)
 
     @property
+    def _is_separated(self) -> bool:
+        vanishing = self._weights < 1e-10 * self._layout.problem.weights
+        return not self._design.family.is_scaled and bool(vanishing.any())
+
+    @property
     def formula(self) -> str:
         """The model's formula, written out."""
         return self._design.formula_of(self.terms)
@@ -244,9 +249,7 @@ def fit_mixed(
     fit = fit_layout(layout, design.observations.y, method)
     if not fit.converged:
         warn(f"The fit of {fit.formula} did not converge. Simplify its group terms.")
-    elif design.family.dispersion_name is None and (
-        (fit._weights < 1e-10 * layout.problem.weights).any()
-    ):
+    elif fit._is_separated:
         warn(
             "Some fitted means are on the edge of their range, as under separation, so some "
             "coefficients have no finite estimate. The priors of fit_reference avoid this."

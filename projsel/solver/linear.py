@@ -12,6 +12,7 @@ from projsel.solver.scoring import moments, scoring_step
 from projsel.solver.structure import Control, Factor, Products
 
 _MAX_HALVINGS = 20
+_RIDGE = 0.1  # a predicted fall in -2 log-likelihood too small to matter for a projection
 _ROUNDING = 1e-2  # a predicted fall this small that no step achieves is rounding error
 
 
@@ -125,7 +126,7 @@ def fit_linear(
             break
 
         steps += 1
-        share, current = 1.0, objective(response, logdet, penalised)
+        share, current, before = 1.0, objective(response, logdet, penalised), coefficients
         for _ in range(_MAX_HALVINGS):
             trial = _combine(1.0, covariance, share, move)
             found = _evaluate(components, n_fixed, products, response, trial, reml)
@@ -138,6 +139,11 @@ def fit_linear(
         else:
             converged = -slope < _ROUNDING
             break
+        # Along a flat ridge the covariances can creep for long after the fit has stopped moving.
+        if -slope < _RIDGE:
+            change = _combine(1.0, coefficients, -1.0, before)
+            moved = _inner(change, gram_times(products, change)) / dispersion
+            converged = moved < control.fitted_tolerance * min(length * share, 1.0) ** 2
         length *= share
         last_slope, last_move = share * slope, _combine(share, move, 0.0, move)
     return LinearFit(coefficients, covariance, penalised, logdet, steps, converged)

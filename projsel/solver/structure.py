@@ -55,8 +55,8 @@ class Control(NamedTuple):
     reml: bool = False
     hold_covariance: bool = False
     dispersion_floor: float = 1e-8  # as a share of the linear predictor's weighted variance
-    objective_tolerance: float = 1e-4  # on the predicted fall in -2 log-likelihood
-    fitted_tolerance: float = 1e-3  # on the squared change in fitted values, in dispersions
+    objective_tolerance: float = 1e-3  # on the predicted fall in -2 log-likelihood
+    fitted_tolerance: float = 1e-2  # on the squared change in fitted values, in dispersions
     max_variance_steps: int = 200
     max_reweightings: int = 100
 

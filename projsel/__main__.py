@@ -1,0 +1,3 @@
+from projsel.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,47 @@
+"""``projsel check``."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from projsel.cli.shared import data_options, print_json, read_data, say
+from projsel.design import Design, GroupTerm, SmoothTerm, Term, build_design
+from projsel.design.frames import is_numeric, level_codes
+from projsel.errors import listing
+
+
+def _describe_column(values: pd.Series) -> tuple[str, str]:
+    if is_numeric(values):
+        return "numeric", f"{values.min():.6g} to {values.max():.6g}, mean {values.mean():.6g}"
+    levels = level_codes(values)[1]
+    return "factor", f"{len(levels)} levels: {listing(levels, 5)}"
+
+
+def _describe_term(term: Term) -> tuple[str, int, str]:
+    kind, levels = "smooth" if isinstance(term, SmoothTerm) else "population", 1
+    if isinstance(term, GroupTerm):
+        kind, levels = "group", len(term.grouping.keys)
+    return kind, levels * len(term.names()), ", ".join(term.needs)
+
+
+def _response_in_words(design: Design) -> str:
+    response, family = design.response, design.family
+    success = f"; {response.levels[1]!r} counts as 1" if response.levels else ""
+    return f"{response.label} ({family.name}, {family.link} link{success})"
+
+
+def run(options: Namespace) -> None:
+    frame, notes = read_data(options)
+    for note in notes:
+        say(options, note)
+    design = build_design(options.formula, frame, options.family, **data_options(options))
+    described = {name: _describe_column(values) for name, values in design.data.items()}
+    columns = pd.DataFrame.from_dict(described, "index", columns=["type", "values"])
+    rows = {term.label: _describe_term(term) for term in design.terms}
+    terms = pd.DataFrame.from_dict(rows, "index", columns=["kind", "coefficients", "needs"])
+    if options.json:
+        tables = {"columns": columns.rename_axis("column"), "terms": terms.rename_axis("term")}
+        print_json({"n_rows": len(design.data), "response": _response_in_words(design), **tables})
+        return
+    print(f"Rows: {len(design.data):,}\nResponse: {_response_in_words(design)}\n")
+    print(f"{columns.to_string()}\n\n{terms.to_string() if rows else 'No terms.'}")

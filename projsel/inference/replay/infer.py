@@ -1,0 +1,161 @@
+"""Test the terms that a projection search selected."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from projsel.errors import InputError, check_level, listing, warn
+from projsel.families.latent import Latent
+from projsel.inference.replay import moving
+from projsel.inference.replay.replaying import SearchReplay
+from projsel.inference.selective import SelectiveResult
+from projsel.inference.selective.laws import StatisticLaw
+from projsel.inference.selective.lines import Line, WorkingModel
+from projsel.inference.selective.scan import null_centre, one_at_a_time, scan_line
+from projsel.inference.selective.targets import default_targets, read_points, read_targets
+from projsel.inference.selective.variances import working_models
+from projsel.mixed import MixedFit, fit_layout
+from projsel.projection import Projector
+from projsel.reference_models import Reference
+from projsel.runtime.progress import progress_bar
+from projsel.runtime.workers import Workers
+from projsel.search.result import SearchResult
+
+# Replays are dear. Far from the null no edge changes a conclusion, so fewer are spent there.
+_CLEAR_EFFECT = 7.0  # standard errors
+_SCAN = {"n_points": 20, "max_evaluations": 40, "tolerance": 0.04, "reach": 9.0}
+_SCAN_OF_A_CLEAR_EFFECT = {"n_points": 12, "max_evaluations": 20, "tolerance": 0.1, "reach": 7.0}
+_FEWEST_EFFECTIVE_DRAWS = 50
+_DISTANCE_THAT_MATTERS = 2.0  # standard errors
+
+
+def _lines(fit: MixedFit, targets: Any, at: Any, sigma: Any) -> tuple[dict[str, Line | None], dict]:
+    """Fixed effects are tested in the marginal view, and all else in the conditional one."""
+    layout = fit._layout
+    model = WorkingModel.of(fit)
+    if sigma is not None:
+        model = working_models(fit, sigma, None, None, None)[0]["marginal"]
+    points, curves = read_points(layout, {} if at is None else at)
+    if targets is None:
+        every = default_targets(layout)[layout.design.intercept :]
+        targets = every if at is None else ()
+    lines = {}
+    for target in [*read_targets(layout, targets), *points]:
+        fixed = target.is_fixed(layout)
+        if target.contrast is None:
+            lines[target.name] = (model.marginal_chi if fixed else model.conditional_chi)(
+                target.terms
+            )
+        elif fixed:
+            lines[target.name] = model.marginal(target.contrast, efficient=True)
+        else:
+            lines[target.name] = model.conditional(target.contrast)
+    return lines, curves
+
+
+def _method_notes(reference: Reference, with_size_rule: bool, refits: bool) -> list[str]:
+    replayed = "the search, its validation and the size rule" if with_size_rule else "the search"
+    notes = [f"Conditional on this set of terms, by replaying {replayed}."]
+    if not reference.design.family.is_linear:
+        notes.append("The tests are asymptotic: they use the working response of a GLM.")
+    if reference.parameters is None and not refits:
+        notes.append(
+            "The replay is approximate: the draws came without their priors, so they were moved "
+            "by their linear response and not reweighted. refit= makes it exact."
+        )
+    return notes
+
+
+def _explore(
+    replay: SearchReplay, move: moving.Mover, law: StatisticLaw, y: Any, step: Any
+) -> tuple[StatisticLaw, float]:
+    """Return a target's conditional law, and the fewest effective draws near its estimate."""
+    effective = [np.inf]
+
+    def inside(value: float) -> bool:
+        distance = value - law.observed
+        moved = move(distance)
+        if moved.weights is not None and abs(distance) <= _DISTANCE_THAT_MATTERS * law.sd:
+            effective.append(moved.weights.sum() ** 2 / (moved.weights**2).sum())
+        return replay.repeats(moved, y + distance * step)
+
+    clear = abs(law.observed / law.sd - null_centre(law.df)) > _CLEAR_EFFECT
+    budget: Any = _SCAN_OF_A_CLEAR_EFFECT if clear else _SCAN
+    return scan_line(one_at_a_time(inside), law, **budget), min(effective)
+
+
+def infer_after_search(
+    reference: Reference,
+    result: SearchResult,
+    size: int,
+    *,
+    with_size_rule: bool,
+    targets: Any,
+    at: Any,
+    sigma: Any,
+    refit: Callable[..., Any] | None,
+    level: float,
+    workers: Workers,
+    progress: bool | None,
+) -> SelectiveResult:
+    """Condition on the selected set of terms; see ``Selection.infer``."""
+    design, settings, selected = reference.design, result.settings, result.ranking[:size]
+    family, y, cautions = design.family, design.observations.y, []
+    check_level(level)
+    if isinstance(family, Latent):
+        raise InputError("infer needs one of projsel's own families, not a latent one.")
+    if not family.is_linear and (sigma is not None or refit is not None):
+        raise InputError("sigma= and refit= are for Gaussian models, whose response is continuous.")
+    if with_size_rule and settings.cv != "loo":
+        with_size_rule = False
+        cautions.append(
+            f"The size rule of cv={settings.cv!r} cannot be replayed, so the size of {size} is "
+            "treated as fixed beforehand. The last terms to enter may look too significant."
+        )
+
+    projector = Projector(design, settings.shrinkage)
+    layout = projector.layout(selected)
+    if layout.structure.n_fixed >= layout.problem.count:
+        raise InputError(
+            "The selected model has as many coefficients as rows. Give a smaller size."
+        )
+    fit = fit_layout(layout, y, "REML" if family.is_linear else "ML")
+    if not fit.converged or fit._is_separated:
+        cautions.append(
+            "The selected model's likelihood has no clear maximum, as under separation, so its "
+            "estimates and tests are unreliable."
+        )
+    lines, curves = _lines(fit, targets, at, sigma)
+    testable = {name: line for name, line in lines.items() if line is not None}
+    slope = family.mean_slope(fit._maximum.optimum.linpred)
+    steps = np.array([slope * line.direction for line in testable.values()]).reshape(-1, len(y))
+    if refit is not None:
+        movers = moving.movers_by_refit(reference, steps, refit)
+    elif reference.parameters is None or not testable:
+        movers = moving.movers_by_covariance(reference, steps)
+    else:
+        movers = moving.movers_by_scales(reference, steps)
+
+    replay = SearchReplay(result, projector, size, with_size_rule)
+    tasks = list(zip(movers, testable.values(), steps, strict=True))
+    with progress_bar("Replaying the selection", len(tasks), progress) as advance:
+        found = workers.map(lambda t: _explore(replay, t[0], t[1].law, y, t[2]), tasks, advance)
+    explored = dict(zip(testable, found, strict=True))
+    if weak := [name for name, (_, count) in explored.items() if count < _FEWEST_EFFECTIVE_DRAWS]:
+        cautions.append(
+            f"The reweighting degenerates for {listing(weak)}: fewer than "
+            f"{_FEWEST_EFFECTIVE_DRAWS} effective draws are left near the estimate. Fit the "
+            "reference with more draws, or pass refit=."
+        )
+    for caution in cautions:
+        warn(caution)
+    if untestable := [name for name in lines if name not in testable]:
+        cautions.append(f"Other terms span {listing(untestable)}, so there is nothing to test.")
+    return SelectiveResult(
+        selected=list(selected),
+        level=level,
+        notes=(*_method_notes(reference, with_size_rule, refit is not None), *cautions),
+        _laws={name: explored[name][0] if name in explored else None for name in lines},
+        _curves=curves,
+    )
