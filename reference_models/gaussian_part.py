@@ -106,7 +106,8 @@ class GaussianPart:
         cross = (inverse @ cross.reshape(*lead.shape[:2], len(rest))).reshape(cross.shape)
         root = sparse.csr_array(_roots(rest - cross.T @ cross)[0])
         if len(lead):
-            blocks = [[sparse.block_diag(lead_root), sparse.csr_array(cross)], [None, root]]
+            diagonal = sparse.block_diag([sparse.coo_array(lead_root[0]), *lead_root[1:]])
+            blocks = [[diagonal, sparse.csr_array(cross)], [None, root]]
             root = sparse.block_array(blocks, format="csr")
         root = root[abs(root).sum(axis=1) > 0]
         return root.toarray() if np.prod(root.shape) <= _CELLS_KEPT_DENSE + 3 * root.nnz else root

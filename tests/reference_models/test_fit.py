@@ -77,8 +77,6 @@ def test_awkward_names_stay_apart():
     [
         ("y ~ x", {}),
         ("y ~ x + twin + flat", {"twin": 2 * DATA.x, "flat": 3.0}),
-        ("y ~ x + z", {"x": 1e-6 * DATA.x, "z": 1e9 * DATA.z}),
-        ("y ~ x + z", {"y": DATA.y + 1e9}),
     ],
 )
 def test_awkward_columns_give_the_plain_fit(formula, changes):
@@ -86,6 +84,16 @@ def test_awkward_columns_give_the_plain_fit(formula, changes):
     fitted = quick_fit(formula, data).linpred().mean(("chain", "draw")) - data.y.mean()
     plain = sm.OLS(DATA.y, sm.add_constant(DATA.x)).fit().fittedvalues - DATA.y.mean()
     assert np.sqrt(np.mean((fitted.values - plain) ** 2)) < 0.1
+
+
+@pytest.mark.parametrize("changes", [{"x": 1e-6 * DATA.x, "z": 1e9 * DATA.z}, {"y": DATA.y + 1e9}])
+def test_units_and_origin_do_not_matter(changes):
+    plain, changed = (
+        quick_fit("y ~ x + z", data, draws=400).linpred().values[0] - data.y.mean()
+        for data in (DATA, DATA.assign(**changes))
+    )
+    assert (np.abs(changed.mean(0) - plain.mean(0)) < 0.4 * plain.std(0)).all()
+    np.testing.assert_allclose(changed.std(0), plain.std(0), rtol=0.3)
 
 
 @pytest.mark.parametrize(("formula", "family"), [("y ~ 1", "gaussian"), ("count ~ 1", "poisson")])
