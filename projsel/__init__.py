@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from projsel.errors import InputError, ProjselWarning
     from projsel.families.latent import Latent
     from projsel.inference import selectors
-    from projsel.inference.bootstrap import mixed_bootstrap
-    from projsel.inference.confidence import confidence_distribution
-    from projsel.inference.post_caic import post_caic
+    from projsel.inference.bootstrap import BootstrapResult, mixed_bootstrap
+    from projsel.inference.confidence import ConfidenceResult, confidence_distribution
+    from projsel.inference.post_caic import PostCaicResult, post_caic
     from projsel.inference.result import InferenceResult
-    from projsel.inference.selective import selective_inference
+    from projsel.inference.selective import SelectiveResult, selective_inference
     from projsel.mixed import MixedFit, fit_mixed
     from projsel.reference_models import ReferenceModel
     from projsel.reference_models.fit import fit_reference
@@ -30,10 +30,14 @@ _HOMES = {
     "ProjselWarning": "errors",
     "Latent": "families.latent",
     "selectors": "inference",
+    "BootstrapResult": "inference.bootstrap",
     "mixed_bootstrap": "inference.bootstrap",
+    "ConfidenceResult": "inference.confidence",
     "confidence_distribution": "inference.confidence",
+    "PostCaicResult": "inference.post_caic",
     "post_caic": "inference.post_caic",
     "InferenceResult": "inference.result",
+    "SelectiveResult": "inference.selective",
     "selective_inference": "inference.selective",
     "MixedFit": "mixed",
     "fit_mixed": "mixed",
@@ -50,16 +54,20 @@ _HOMES = {
 }
 
 __all__ = [
+    "BootstrapResult",
+    "ConfidenceResult",
     "Folds",
     "InferenceResult",
     "InputError",
     "Latent",
     "MixedFit",
+    "PostCaicResult",
     "Prior",
     "Projection",
     "ProjselWarning",
     "ReferenceModel",
     "Selection",
+    "SelectiveResult",
     "__version__",
     "confidence_distribution",
     "fit_folds",

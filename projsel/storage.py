@@ -11,7 +11,12 @@ from projsel.families.base import known_families
 from projsel.families.latent import Latent
 from projsel.files import FilePath
 
-_HOMES_OF_RECORDS = ("selection",)
+_HOMES_OF_RECORDS = (
+    "selection",
+    "inference.post_caic",
+    "inference.bootstrap",
+    "inference.confidence",
+)
 
 
 def load(path: FilePath, *, family: Latent | None = None) -> Any:

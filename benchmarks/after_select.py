@@ -1,0 +1,100 @@
+"""Do ``Selection.infer``'s tests and intervals hold their level?
+
+Each data set gets its own ``fit_reference``, with the horseshoe. At a fixed size, only selections
+that hold all true terms count, so that the other terms are null. The size rule seldom admits noise,
+so it is studied by the coverage of each selected coefficient's target, with weak true effects.
+
+Usage: python -m benchmarks.after_select [SETTING...]
+"""
+
+import itertools
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import projsel as ps
+from benchmarks.common import percent, print_table, resumable
+
+N_NULL_TERMS = 300
+N_UNDER_THE_RULE = 150
+N_ADMITTED = 3
+NOISE = [f"z{j}" for j in range(6)]
+TRUE_TERMS = {
+    "gaussian_glm": ["x1", "x2"],
+    "lmm": ["x1", "(1 | g)"],
+    "additive": ["x1", "s(x1)"],
+    "bernoulli_glmm": ["x1", "(1 | g)"],
+    "size_rule": ["x1", "x2", "x3", "x4"],
+}
+
+
+def simulate(setting, rng):
+    n_rows = 240 if setting == "bernoulli_glmm" else 100
+    names = ["x1", "x2", "x3", "x4", *NOISE]
+    draws = rng.normal(size=(n_rows, len(names))) + 0.5 * rng.normal(size=(n_rows, 1))
+    data = pd.DataFrame(draws, columns=names).assign(g=np.arange(n_rows) % 12)
+    groups = rng.normal(size=12)[data.g]
+    mean = {
+        "gaussian_glm": data.x1 - 0.7 * data.x2,
+        "lmm": data.x1 + groups,
+        "additive": 1.5 * np.sin(1.5 * data.x1),
+        "bernoulli_glmm": data.x1 + groups,
+        "size_rule": 0.45 * data.x1 + 0.3 * data.x2 + 0.2 * data.x3 + 0.1 * data.x4,
+    }[setting]
+    data["y"] = mean + rng.normal(size=n_rows)
+    if setting == "bernoulli_glmm":
+        data["y"] = (mean + rng.logistic(size=n_rows) > 0).astype(int)
+    return data, mean
+
+
+def one_data_set(setting, seed):
+    """Return, for each tested coefficient: p, naive p, covered, naively covered, warned."""
+    data, mean = simulate(setting, np.random.default_rng([seed, list(TRUE_TERMS).index(setting)]))
+    true, family = TRUE_TERMS[setting], "bernoulli" if "bernoulli" in setting else "gaussian"
+    formula = "y ~ " + " + ".join([*true, *NOISE])
+    ref = ps.fit_reference(
+        formula, data, family, draws=400, tune=150, chains=1, seed=seed, n_jobs=1
+    )
+    options = {"n_clusters": 5, "seed": seed, "n_jobs": 1}
+    if setting == "size_rule":
+        sel = ps.select(ref, n_draws=200, early_stopping=True, **options)
+        size, tested = None, sel.ranking
+        columns = np.column_stack([np.ones(len(data)), data[tested]])
+        targets = np.linalg.lstsq(columns, mean)[0][1:]
+    else:
+        size = len(true) + N_ADMITTED
+        sel = ps.select(ref, validate_search=False, n_draws=10, max_terms=size, **options)
+        tested = [term for term in sel.ranking if term in NOISE] * set(sel.ranking).issuperset(true)
+        targets = 0.0
+    if not tested:
+        return []
+    result = sel.infer(size, targets=tested, n_jobs=1)
+    table, warned = result.summary(), any("degenerates" in note for note in result.notes)
+    covers = (table.lower <= targets) & (targets <= table.upper)
+    naive = (table.naive_lower <= targets) & (targets <= table.naive_upper)
+    rows = zip(table.p_value, table.naive_p_value, covers, naive, strict=True)
+    return [[*map(float, row), warned] for row in rows]
+
+
+def study(setting):
+    wanted, rows = N_UNDER_THE_RULE if setting == "size_rule" else N_NULL_TERMS, []
+    results = resumable(f"after_{setting}", itertools.count(), lambda s: one_data_set(setting, s))
+    for count, found in enumerate(results, 1):
+        if len(rows := rows + found) < wanted:
+            continue
+        p, naive_p, covers, naive_covers, warned = np.array(rows).T
+        tests = [percent(np.sum(each < 0.05), len(p)) for each in (p, naive_p)]
+        tests.append(f"{stats.kstest(p, 'uniform').pvalue:.2f}")
+        coverage = [percent(each.sum(), len(p)) for each in (covers, naive_covers)]
+        tests = ["-"] * 3 if setting == "size_rule" else tests
+        return [setting, count, len(p), *tests, *coverage, int(warned.sum())]
+    raise AssertionError
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ps.ProjselWarning)
+    header = ["Setting", "Data sets", "Terms", "Rejected, %", "Naive, %", "KS p", "Covered, %"]
+    print_table([*header, "Naive, %", "Warned"], map(study, sys.argv[1:] or TRUE_TERMS))

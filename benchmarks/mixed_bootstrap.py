@@ -1,0 +1,72 @@
+"""Coverage of E(y | x₀) by the mixed bootstrap: the report's Tables A.1 to A.4.
+
+Usage: python -m benchmarks.mixed_bootstrap
+"""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+import projsel as ps
+from benchmarks.common import percent, print_table, resumable, timed
+
+FORMULA, NAMES = "y ~ x1 + x2 + x3 + x4", ["x1", "x2", "x3", "x4"]
+AT = dict(zip(NAMES, [5.0, 1.0, -3.0, 1.0], strict=True))
+PRINTED = [[8.25, -1, -0.41, 3.73], [-1, 5.85, 2.74, 2.34], [-0.41, 2.74, 4.02, -1.55], [3.73, 2.34, -1.55, 5.66]]  # fmt: skip
+CURVATURES = (0, 0.1, 1, 10)
+PENALTY = 0.2
+N_DATA_SETS = {"aic": 400, "lasso": 150}
+
+
+def mean(x, curvature):
+    return 8 + 0.1 * x["x1"] - 6 * x["x2"] + 3 * x["x3"] * np.exp(curvature * x["x4"])
+
+
+def simulate(curvature, seed):
+    rng = np.random.default_rng(seed)
+    values, vectors = np.linalg.eigh(PRINTED)  # one eigenvalue is slightly negative
+    x = [2, 0, 1, -1] + rng.normal(size=(200, 4)) * np.sqrt(np.abs(values)) @ vectors.T
+    data = pd.DataFrame(x, columns=NAMES)
+    return data.assign(y=mean(data, curvature) + 5 * rng.normal(size=200))
+
+
+def one_data_set(key):
+    name, curvature, seed = key
+    data, truth, covered = simulate(curvature, seed), mean(AT, curvature), []
+    selector = name if name == "aic" else ps.selectors.lasso(FORMULA, data, penalty=PENALTY)
+    for mixing in ("bic", "stationary"):
+        options = {"selector": selector, "mixing": mixing, "seed": seed, "n_jobs": 1}
+        row = ps.mixed_bootstrap(FORMULA, data, at=AT, **options).summary().iloc[0]
+        covered += [
+            bool(row[f"{kind}lower"] <= truth <= row[f"{kind}upper"]) for kind in ("quantile_", "")
+        ]
+    return [
+        covered[0],
+        covered[2],
+        covered[1],
+        covered[3],
+        bool(row.naive_lower <= truth <= row.naive_upper),
+    ]
+
+
+def row_of(cell):
+    name, curvature = cell
+    keys = [[name, curvature, seed] for seed in range(N_DATA_SETS[name])]
+    hits = np.sum(list(resumable("mixed_bootstrap", keys, one_data_set)), axis=0)
+    return [f"A.{CURVATURES.index(curvature) + 1}", name, *(percent(h, len(keys)) for h in hits)]
+
+
+if __name__ == "__main__":
+    header = [
+        "Table",
+        "Selector",
+        "Quantile, BIC",
+        "Quantile, stationary",
+        "t, BIC",
+        "t, stationary",
+    ]
+    print_table([*header, "Naive"], map(row_of, itertools.product(N_DATA_SETS, CURVATURES)))
+    data = simulate(0, 0)
+    times = [timed(lambda: ps.mixed_bootstrap(FORMULA, data, at=AT, n_jobs=1))[1] for _ in range(9)]
+    print(f"CPU seconds for 2,000 resamples over 16 models: {np.median(times):.3f}")

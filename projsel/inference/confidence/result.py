@@ -1,0 +1,147 @@
+"""The result of ``confidence_distribution``."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+from scipy.interpolate import PchipInterpolator
+from scipy.optimize import isotonic_regression
+
+from projsel.arrays import Floats
+from projsel.errors import InputError, check_level, nearest
+from projsel.figures import ACCENT, CONTRAST, MUTED, literal, new_axes, new_panels
+from projsel.inference.result import INTERVAL_COLUMNS, InferenceResult
+from projsel.records import Record
+
+_EDGE = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class ConfidenceCurve(Record):
+    """One coefficient's distribution on a grid, and its estimate in the selected model."""
+
+    grid: Floats
+    chances: Floats
+    estimate: float
+    se: float
+    delta: float
+    n_samples: float
+
+    @cached_property
+    def _scores(self) -> Floats:
+        return special.ndtri(np.clip(isotonic_regression(self.chances).x, _EDGE, 1 - _EDGE))
+
+    def cdf(self, theta: Any) -> Floats:
+        if len(self.grid) < 2:
+            return np.full(np.shape(theta), 0.5)
+        inside = np.clip(theta, self.grid[0], self.grid[-1])
+        return special.ndtr(PchipInterpolator(self.grid, self._scores)(inside))
+
+    def quantile(self, chance: float) -> float:
+        """Where the distribution never reaches the chance, the end is unbounded."""
+        after = int(np.searchsorted(self._scores, special.ndtri(chance))) if len(self.grid) else 0
+        if not 0 < after < len(self.grid):
+            return -np.inf if chance < 0.5 else np.inf
+        fine = np.linspace(self.grid[after - 1], self.grid[after], 200)
+        return float(np.interp(chance, self.cdf(fine), fine))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ConfidenceResult(InferenceResult):
+    """Confidence distributions given a selection.
+
+    In ``summary``, ``estimate`` is the distribution's median, and ``naive_estimate`` the selected
+    model's own. ``posi_lower`` and ``posi_upper`` hold whatever the selection was.
+    """
+
+    _curves: dict[str, ConfidenceCurve]
+    _df: float
+    _posi: Floats
+    _robust: bool
+
+    def _headline(self) -> str:
+        name = "Post-cc2" if self._robust else "Post-cc1"
+        return f"Confidence distributions ({name}), with {100 * self.level:g}% intervals"
+
+    def _of(self, target: str) -> ConfidenceCurve:
+        if target not in self._curves:
+            raise InputError(f"There is no target {target!r}. {nearest(target, self._curves)}")
+        return self._curves[target]
+
+    def cdf(self, target: str, theta: ArrayLike) -> Floats:
+        """Return a coefficient's confidence distribution at θ: the p-value against larger values."""
+        return self._of(target).cdf(np.asarray(theta, dtype=float))
+
+    def curve(self, target: str, theta: ArrayLike) -> pd.DataFrame:
+        """Return the confidence curve ``|1 - 2C(θ)|``, beside the naive and the PoSI one."""
+        own, values = self._of(target), np.atleast_1d(np.asarray(theta, dtype=float))
+        t = np.abs(values - own.estimate) / own.se
+        curves = {
+            "selective": np.abs(1 - 2 * own.cdf(values)),
+            "naive": 2 * special.stdtr(self._df, t) - 1,
+        }
+        curves["posi"] = np.searchsorted(self._posi, t) / len(self._posi)
+        return pd.DataFrame(curves, pd.Index(values, name=target))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return each target's tolerance δ, and how many samples kept the selection."""
+        rows = {name: (own.delta, own.n_samples) for name, own in self._curves.items()}
+        return pd.DataFrame.from_dict(rows, "index", columns=["delta", "n_samples"])
+
+    def _table(self, level: float) -> pd.DataFrame:
+        tails, rows = (0.5 - level / 2, 0.5 + level / 2), {}
+        naive, posi = (
+            special.stdtrit(self._df, tails),
+            np.quantile(self._posi, level) * np.array([-1, 1]),
+        )
+        for name, own in self._curves.items():
+            median, at_zero = own.quantile(0.5), float(own.cdf(0.0))
+            rows[name] = (
+                median if np.isfinite(median) else np.nan,
+                *map(own.quantile, tails),
+                *(own.estimate + own.se * naive),
+                2 * min(at_zero, 1 - at_zero),
+                2 * special.stdtr(self._df, -abs(own.estimate) / own.se),
+                own.estimate,
+                *(own.estimate + own.se * posi),
+            )
+        more = ["p_value", "naive_p_value", "naive_estimate", "posi_lower", "posi_upper"]
+        return pd.DataFrame.from_dict(rows, "index", float, [*INTERVAL_COLUMNS, *more])
+
+    def plot(self, *, level: float | None = None, ax: Any = None, target: str | None = None) -> Any:
+        """Draw the confidence curves, a panel each, and return the first axes."""
+        check_level(level := self.level if level is None else level)
+        names = list(self._curves) if target is None else [target]
+        if not names or (ax is not None and len(names) > 1):
+            raise InputError(f"ax takes one target's curve; the targets are {names}.")
+        axes = new_panels(len(names), (3.8, 3.1)) if ax is None else [new_axes(ax)]
+        for panel, name in zip(axes, names, strict=True):
+            own = self._of(name)
+            ends = np.clip(
+                [own.quantile(0.005), own.quantile(0.995)],
+                *(own.estimate + own.se * np.array([-10, 10])),
+            )
+            low, high = (
+                min(ends[0], own.estimate - 4 * own.se),
+                max(ends[1], own.estimate + 4 * own.se),
+            )
+            curves = self.curve(name, np.linspace(low, high, 400))
+            panel.plot(
+                curves["selective"], color=ACCENT, linewidth=2, label="allows for the selection"
+            )
+            panel.plot(curves["naive"], "--", color=CONTRAST, linewidth=1.2, label="naive")
+            panel.plot(curves["posi"], ":", color=MUTED, label="PoSI")
+            panel.axhline(level, color=MUTED, linewidth=0.6)
+            panel.set(xlabel=literal(name), ylabel="confidence level", ylim=(0, 1.02))
+        if ax is None:
+            handles = axes[0].get_legend_handles_labels()
+            axes[0].figure.legend(
+                *handles, loc="outside upper center", ncols=3, frameon=False, fontsize=8
+            )
+        else:
+            ax.legend(frameon=False)
+        return axes[0]

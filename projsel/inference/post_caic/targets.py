@@ -1,0 +1,68 @@
+"""Coefficients, their combinations, and clusters' mixed parameters."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from projsel.arrays import Floats
+from projsel.errors import InputError
+from projsel.inference.post_caic.clusters import ClusterVariances
+from projsel.inference.post_caic.criterion import Scored
+from projsel.inference.selective.targets import read_targets
+from projsel.mixed import Layout
+from projsel.solver import System, design_matrix
+
+
+def _contrasts(layout: Layout, dropped: set[str], targets: Any) -> dict[str, Floats]:
+    lead = layout.components[0]
+    if isinstance(targets, str) and lead and targets == lead.label:
+        codes, weights = layout.structure.codes[:, 0], layout.problem.weights
+        columns, found = design_matrix(layout.structure), {}
+        for code, level in enumerate(layout.design.by_label[lead.terms[0].label].grouping.levels):  # type: ignore[attr-defined]
+            own = weights * (codes == code)
+            found[f"{lead.label}[{level}]"] = own @ columns / (own.sum() or 1.0)
+        return found
+    if isinstance(targets, Mapping):  # a coefficient that was not selected counts as 0
+        targets = {
+            name: {k: v for k, v in own.items() if k not in dropped}
+            if hasattr(own, "items")
+            else own
+            for name, own in targets.items()
+        }
+    elif isinstance(targets, Iterable) and not isinstance(targets, str):
+        return {k: v for each in targets for k, v in _contrasts(layout, dropped, each).items()}
+    found = {}
+    for name, contrast, _ in read_targets(layout, targets):
+        if contrast is None:
+            raise InputError(f"{name!r} is a whole term. Test it with selective_inference.")
+        found[name] = contrast
+    return found
+
+
+def describe_targets(chosen: Scored, whole: Layout, targets: Any) -> tuple[pd.DataFrame, Floats]:
+    """Return each target's estimate and MSE terms, and its loading on the fixed effects' error."""
+    layout, variance = chosen.layout, float(chosen.fits.dispersion[0])
+    problem, covariance = layout.problem, chosen.fits.covariance[0]
+    if targets is None:
+        targets = [name for name in layout.fixed_names if name not in layout.aliased]
+    contrasts = _contrasts(layout, set(whole.fixed_names) - set(layout.fixed_names), targets)
+    system = System(problem.structure, problem.weights, covariance, problem.products)
+    (levels, width, _), n_fixed = system.factor.lead.shape, problem.structure.n_fixed
+    clusters = ClusterVariances(problem, variance * covariance[0], variance) if levels else None
+    if clusters is None:  # ML's variance is too small for an interval
+        variance *= problem.count / (problem.count - n_fixed)
+    spread, rows, loadings = variance * system.fixed_covariance(), {}, []
+    for name, contrast in contrasts.items():
+        weights = contrast[: levels * width].reshape(levels, width)
+        whitened = np.einsum("lab,lb->la", system.factor.lead, weights).ravel()
+        loading = contrast[levels * width :] - whitened @ system.factor.cross
+        g3 = sum(
+            clusters.g3(int(i), weights[i]) for i in np.flatnonzero(weights.any(axis=1)) if clusters
+        )
+        estimate = contrast @ chosen.fits.coefficients[0]
+        rows[name] = estimate, variance * whitened @ whitened, loading @ spread @ loading, g3
+        loadings.append(loading)
+    table = pd.DataFrame.from_dict(rows, "index", float, ["estimate", "g1", "g2", "g3"])
+    return table, np.reshape(loadings, (len(rows), n_fixed))
