@@ -21,7 +21,7 @@ SETTINGS = {
     "3, logit": ("x3",),
     "3, probit": ("x3",),
 }
-N_DATA_SETS = 100
+N_DATA_SETS = {"1": 60, "2": 60, "3": 150}
 
 
 def selected_data_set(setting, rng):
@@ -87,7 +87,7 @@ def one_data_set(key):
 
 
 def rows_of(setting):
-    keys = [[setting, seed] for seed in range(N_DATA_SETS)]
+    keys = [[setting, seed] for seed in range(N_DATA_SETS[setting[0]])]
     found = np.array(list(resumable("confidence", keys, one_data_set)))
     for target, (first, second, naive, _) in zip(
         SETTINGS[setting], found.transpose(1, 2, 0), strict=True

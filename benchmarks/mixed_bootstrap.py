@@ -16,7 +16,7 @@ AT = dict(zip(NAMES, [5.0, 1.0, -3.0, 1.0], strict=True))
 PRINTED = [[8.25, -1, -0.41, 3.73], [-1, 5.85, 2.74, 2.34], [-0.41, 2.74, 4.02, -1.55], [3.73, 2.34, -1.55, 5.66]]  # fmt: skip
 CURVATURES = (0, 0.1, 1, 10)
 PENALTY = 0.2
-N_DATA_SETS = {"aic": 400, "lasso": 150}
+N_DATA_SETS = {"aic": 400, "lasso": 100}
 
 
 def mean(x, curvature):

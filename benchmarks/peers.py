@@ -19,6 +19,7 @@ import projsel as ps
 from benchmarks.cases import find_cases, read_case
 from benchmarks.common import print_table, resumable, timed
 
+PATIENCE = 600
 # Clusters, draws and largest size, cut down where projpred would need over ten minutes.
 REDUCED = {
     "crossed": (5, 25, None),
@@ -40,7 +41,10 @@ def time_projpred(folder, settings):
         script = Path(__file__).with_name("projpred.R")
         command = ["Rscript", script, export, case["formula"], case["family"], *map(str, settings)]
         one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        done = subprocess.run(command, capture_output=True, text=True, env=one_thread)
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, env=one_thread, timeout=PATIENCE)
+        except subprocess.TimeoutExpired:
+            return {"error": f"unfinished at {PATIENCE} s"}
     if done.returncode:
         return {"error": " ".join(done.stderr.split())[:200]}
     return json.loads(done.stdout[done.stdout.rindex("{") :])

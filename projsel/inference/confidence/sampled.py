@@ -65,7 +65,7 @@ class _Sampler:
                 break
         values = self.run(linpred, 600, shape).samples @ self.statistic * (shape or 1.0)
         moved = np.mean(np.diff(values) ** 2) / self.thinning
-        self.thinning = int(np.clip(1.5 / max(moved, 1e-12), 20, _MOST_THINNING))
+        self.thinning = int(np.clip(0.6 / max(moved, 1e-12), 20, _MOST_THINNING))
         pilot = self.run(linpred, 400, shape)
         exact = pilot.distances < _EXACT
         if delta is None:

@@ -1,0 +1,29 @@
+import matplotlib
+import pytest
+
+import projsel as ps
+from tests.references import mixed_reference
+
+matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "ignore:Pareto k is above")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def mixed():
+    return mixed_reference()
+
+
+@pytest.fixture(scope="session")
+def selection(mixed):
+    return ps.select(mixed, n_draws=100, n_clusters=8, seed=1)

@@ -1,0 +1,90 @@
+import json
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import projsel as ps
+from projsel.archive import netcdf
+from tests.references import conjugate_reference, simulated
+
+FORMAT_1 = Path(__file__).parents[1] / "data" / "format_1"
+
+
+def again(result, folder, **options):
+    result.save(folder / "saved.nc")
+    return ps.load(folder / "saved.nc", **options)
+
+
+def test_a_loaded_selection_projects_predicts_infers_and_reports(selection, tmp_path):
+    loaded, new = again(selection, tmp_path), simulated(5, seed=9)
+    pd.testing.assert_frame_equal(loaded.summary(), selection.summary())
+    xr.testing.assert_allclose(loaded.project().predict(new), selection.project().predict(new))
+    pd.testing.assert_frame_equal(*(s.infer(1).summary() for s in (loaded, selection)))
+    loaded.report(tmp_path / "report.html")
+    with xr.open_dataset(tmp_path / "saved.nc") as overview:
+        assert overview.attrs["projsel_format"] == 1
+        np.testing.assert_allclose(overview.elpd, selection.summary().elpd)
+
+
+def test_awkward_columns_come_back_whole(tmp_path):
+    data = simulated(40).rename(columns={"x": "größe/m"})
+    data = data.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index % 4, "D"), flag=data.u > 0)
+    data = data.astype({"f": "category", "count": "Int64"}).set_index(data.g + data.index.astype(str))
+    ref = conjugate_reference("y ~ scale(`größe/m`) + poly(z, 2) + f + flag + count + s(v, k=5) + (1 | day)", data)
+    proj = ps.project(ref, ref.terms, n_clusters=3, seed=1)
+    xr.testing.assert_allclose(again(proj, tmp_path).linpred(data), proj.linpred(data))
+
+
+def test_a_latent_family_takes_its_functions_back(mixed, tmp_path):
+    family = ps.Latent(lambda y, eta: -np.abs(y - eta))
+    proj = ps.project(ps.ReferenceModel.from_draws("y ~ x", mixed.data, family, mixed.linpred()), "x")
+    with pytest.raises(ps.InputError, match=r"load\(path, family"):
+        again(proj, tmp_path).log_density()
+    xr.testing.assert_allclose(again(proj, tmp_path, family=family).log_density(), proj.log_density())
+
+
+@pytest.mark.parametrize("name", json.loads((FORMAT_1 / "expected.json").read_text()))
+def test_format_1_always_loads(name):
+    loaded, expected = ps.load(FORMAT_1 / f"{name}.nc"), json.loads((FORMAT_1 / "expected.json").read_text())
+    found = loaded.summary().select_dtypes("number").to_numpy()
+    np.testing.assert_allclose(found, np.array(expected[name], float), rtol=1e-6, atol=1e-9)
+    assert loaded._repr_html_()
+    if name == "selection":
+        assert loaded.project().predict(simulated(3)).sizes["row"] == 3
+        assert loaded.infer(1).selected == loaded.ranking[:1]
+
+
+def test_bad_files_get_clear_errors(mixed, tmp_path):
+    path = tmp_path / "file.nc"
+    mixed.save(path)
+    whole = path.read_bytes()
+    with h5netcdf.File(path, "a") as file:
+        file.attrs["projsel_format"] = 2
+    xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    flipped = whole[:200_000] + b"\xff" * 8 + whole[200_008:]
+    cases = {path.read_bytes(): "newer projsel", whole[:5000]: "truncated", flipped: "damaged"}
+    cases |= {b"x,y\n1,2\n": "not a projsel file", (tmp_path / "other.nc").read_bytes(): "not a projsel"}
+    for content, message in cases.items():
+        path.write_bytes(content)
+        with pytest.raises(ps.InputError, match=message):
+            ps.load(path)
+
+
+def test_a_stored_formula_cannot_call_other_functions(tmp_path, monkeypatch):
+    dumps = json.dumps
+    monkeypatch.setattr(netcdf.json, "dumps", lambda value: dumps(value).replace('"exp"', '"eval"'))
+    conjugate_reference("y ~ exp(x)", simulated(20)).save(tmp_path / "file.nc")
+    with pytest.raises(ps.InputError, match=r"cannot call eval\(\)"):
+        ps.load(tmp_path / "file.nc")
+
+
+def test_a_failed_save_leaves_the_old_file(mixed, tmp_path, monkeypatch):
+    (path := tmp_path / "file.nc").write_text("old")
+    monkeypatch.setattr(netcdf.np, "concatenate", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        mixed.save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
