@@ -60,7 +60,7 @@ def pseudo_true(data, terms, mean, family):
 
 
 def one_data_set(key):
-    """Return for each target C(truth) by Post-cc1, Post-cc2 and the naive curve, and the seconds."""
+    """Return each target's C(truth) by Post-cc1 and Post-cc2, its naive curve, and the time."""
     setting, seed = key
     formula, data, selector, mean = selected_data_set(
         setting, np.random.default_rng([seed, len(setting)])

@@ -20,7 +20,10 @@ if __name__ == "__main__":
     model = bambi.Model(formula, pd.read_csv(folder / "data.csv"))
     idata = model.fit(draws=500, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)
     model.compute_log_likelihood(idata)
-    ref, theirs = ps.ReferenceModel.from_bambi(model, idata), kulprit.ProjectionPredictive(model, idata)
+    ref, theirs = (
+        ps.ReferenceModel.from_bambi(model, idata),
+        kulprit.ProjectionPredictive(model, idata),
+    )
     for call in ("first", "second"):  # the first compiles
         ours = timed(lambda: ps.select(ref, validate_search=False, seed=1, n_jobs=1))[1]
         seconds = timed(lambda: theirs.project(num_samples=400, num_clusters=20))[1]

@@ -13,7 +13,12 @@ from benchmarks.common import percent, print_table, resumable, timed
 
 FORMULA, NAMES = "y ~ x1 + x2 + x3 + x4", ["x1", "x2", "x3", "x4"]
 AT = dict(zip(NAMES, [5.0, 1.0, -3.0, 1.0], strict=True))
-PRINTED = [[8.25, -1, -0.41, 3.73], [-1, 5.85, 2.74, 2.34], [-0.41, 2.74, 4.02, -1.55], [3.73, 2.34, -1.55, 5.66]]  # fmt: skip
+PRINTED = [
+    [8.25, -1, -0.41, 3.73],
+    [-1, 5.85, 2.74, 2.34],
+    [-0.41, 2.74, 4.02, -1.55],
+    [3.73, 2.34, -1.55, 5.66],
+]
 CURVATURES = (0, 0.1, 1, 10)
 PENALTY = 0.2
 N_DATA_SETS = {"aic": 400, "lasso": 100}

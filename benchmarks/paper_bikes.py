@@ -12,7 +12,10 @@ import projsel as ps
 from benchmarks.common import print_table, resumable
 
 UCI_NAMES = {"cnt": "count", "hum": "humidity", "mnth": "month", "weathersit": "weather"}
-WEATHER, FACTORS = ["windspeed", "temp", "humidity"], ["month", "weekday", "weather", "holiday", "season"]
+WEATHER, FACTORS = (
+    ["windspeed", "temp", "humidity"],
+    ["month", "weekday", "weather", "holiday", "season"],
+)
 LINES = " + ".join(WEATHER)
 FORMULAS = {
     "GLMM": " + ".join([LINES, *(f"({LINES} | {factor})" for factor in FACTORS)]),

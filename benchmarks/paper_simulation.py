@@ -30,7 +30,9 @@ def simulate(family, factors, rng):
     for factor in factors:
         data[factor] = rng.integers(N_LEVELS, size=N_ROWS)
         covariance = group_variance * (CORRELATION + (1 - CORRELATION) * np.eye(6))
-        effects = rng.multivariate_normal(rng.normal(0, group_variance**0.5, 6), covariance, N_LEVELS)
+        effects = rng.multivariate_normal(
+            rng.normal(0, group_variance**0.5, 6), covariance, N_LEVELS
+        )
         linpred = linpred + (effects[data[factor]] * x) @ varies
     noisy = linpred + (rng.normal if family == "gaussian" else rng.logistic)(size=N_ROWS)
     data["y"] = noisy if family == "gaussian" else noisy > 0
@@ -44,7 +46,9 @@ def one_data_set(key):
     data, true = simulate(family, factors, np.random.default_rng([seed, n_factors]))
     formula = f"y ~ {terms}" + "".join(f" + ({terms} | {factor})" for factor in factors)
     ref = ps.fit_reference(formula, data, family, draws=200, tune=150, seed=seed, n_jobs=1)
-    sel = ps.select(ref, n_loo=30, n_clusters=5, n_draws=100, early_stopping=True, seed=seed, n_jobs=1)
+    sel = ps.select(
+        ref, n_loo=30, n_clusters=5, n_draws=100, early_stopping=True, seed=seed, n_jobs=1
+    )
     kept, false = set(sel.ranking), {term for term in ref.terms if "|" in term} - true
     return [len(kept) / len(ref.terms), len(kept & true), len(true), len(kept & false), len(false)]
 

@@ -42,7 +42,9 @@ def time_projpred(folder, settings):
         command = ["Rscript", script, export, case["formula"], case["family"], *map(str, settings)]
         one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         try:
-            done = subprocess.run(command, capture_output=True, text=True, env=one_thread, timeout=PATIENCE)
+            done = subprocess.run(
+                command, capture_output=True, text=True, env=one_thread, timeout=PATIENCE
+            )
         except subprocess.TimeoutExpired:
             return {"error": f"unfinished at {PATIENCE} s"}
     if done.returncode:

@@ -46,7 +46,11 @@ def wide():
 
 def measure(name, ref):
     seconds = timed(lambda: ps.select(ref, seed=1, n_jobs=1))[1]
-    return name, f"{seconds:.1f}", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f}"
+    return (
+        name,
+        f"{seconds:.1f}",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f}",
+    )
 
 
 def rows():

@@ -27,7 +27,16 @@ def one_data_set(key):
         "bernoulli": 1.5 * linpred + rng.logistic(size=n_rows) > 0,
         "poisson": rng.poisson(np.exp(0.6 * linpred)),
     }[family]
-    ref = ps.fit_reference("y ~ x + z + w + (1 | g)", data[:N_ROWS], family, draws=300, tune=150, chains=1, seed=seed, n_jobs=1)
+    ref = ps.fit_reference(
+        "y ~ x + z + w + (1 | g)",
+        data[:N_ROWS],
+        family,
+        draws=300,
+        tune=150,
+        chains=1,
+        seed=seed,
+        n_jobs=1,
+    )
     options = {"cv": "test", "test_data": data[N_ROWS:], "order": ["x", "(1 | g)"], "n_draws": 150}
     found = (ps.select(ref, shrinkage=kind, n_jobs=1, **options).summary() for kind in KINDS)
     return [table.elpd_diff[2] / N_TEST_COPIES for table in found]

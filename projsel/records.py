@@ -12,11 +12,11 @@ class Record:
     Saved files name a record by its class and field names, so renaming either changes the format.
     """
 
-    registry: ClassVar[dict[str, type["Record"]]] = {}
+    _registry: ClassVar[dict[str, type["Record"]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls.__module__.partition(".")[0] == "projsel":
-            known = Record.registry.setdefault(cls.__name__, cls)
+            known = Record._registry.setdefault(cls.__name__, cls)
             if known.__module__ != cls.__module__:
                 raise TypeError(f"Two records are named {cls.__name__}.")

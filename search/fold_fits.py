@@ -140,7 +140,6 @@ def fit_folds(
     if troubled := [
         each.diagnostics for each in fits if each.diagnostics and each.diagnostics.warnings
     ]:
-        warn(
-            f"The sampler had trouble in {len(troubled)} of {n_folds} folds. {troubled[0].warnings[0]}"
-        )
+        first = troubled[0].warnings[0]
+        warn(f"The sampler had trouble in {len(troubled)} of {n_folds} folds. {first}")
     return Folds(assignment, seed, tuple(fits))

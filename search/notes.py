@@ -49,7 +49,7 @@ def why_no_size(result: SearchResult, rule: SizeRule) -> str:
     """Explain that no size qualifies, and what to try."""
     settings, name = result.settings, rule.statistic
     table = result.table([name], rule.baseline).iloc[len(settings.forced) :]
-    size = int(table[f"{name}_diff"].abs().idxmin())
+    size = len(settings.forced) + int(np.argmin(table[f"{name}_diff"].abs()))
     gap, error = (float(table[f"{name}_{part}"][size]) for part in ("diff", "diff_se"))
     if len(result.ranking) < len(settings.candidates):
         cause = (

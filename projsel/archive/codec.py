@@ -1,6 +1,6 @@
 """Between a tree of records and plain JSON with flat arrays.
 
-Decoding builds only registered records, containers, arrays and tables, and calls none of their code.
+Decoding builds only registered records, containers, arrays and tables, and runs no code of theirs.
 """
 
 import dataclasses
@@ -79,7 +79,7 @@ class Decoder:
         self._arrays = arrays
         self.records: list[Record] = []
         for stored in records:
-            self.records.append(self._record(Record.registry[stored["type"]], stored["fields"]))
+            self.records.append(self._record(Record._registry[stored["type"]], stored["fields"]))
 
     def _record(self, kind: Any, stored: dict[str, Any]) -> Record:
         record = object.__new__(kind)

@@ -37,12 +37,12 @@ def _reference(options: Namespace, shared: dict[str, Any]) -> "ps.ReferenceModel
     if options.formula is None:
         raise InputError("A table needs --formula, as in --formula 'y ~ x + (1 | g)'.")
     frame, notes = read_data(options)
-    model = (options.formula, frame, options.family)
-    _check_search(options, build_design(*model, **data_options(options)))
+    formula, family = options.formula, options.family
+    _check_search(options, build_design(formula, frame, family, **data_options(options)))
     say(options, "\n".join([*notes, f"Sampling the reference on {len(frame):,} rows."]))
     names = ("prior", "draws", "tune", "chains", "target_accept")
     sampling = {name: value for name in names if (value := getattr(options, name)) is not None}
-    ref = ps.fit_reference(*model, **data_options(options), **sampling, **shared)
+    ref = ps.fit_reference(formula, frame, family, **data_options(options), **sampling, **shared)
     if path := _reference_path(options):
         ref.save(path)
         say(options, f"Saved the reference to {path}; `projsel select {path}` resumes from it.")

@@ -64,7 +64,7 @@ class _Objective:
 
     def initial(self) -> Floats:
         # Zero is a stationary point for a factor's column, so singular covariances are nudged.
-        nudge = 1e-2 * self.root_step**2 * np.eye(self.free.shape[1])
+        nudge = 1e-2 * self.root_step**2 * np.eye(len(self.free[0]))
         root = np.linalg.cholesky(self.start.covariance[0] * (1 + 1e-8 * np.sign(nudge)) + nudge)
         return np.concatenate([(root / self.root_step)[self.free], np.zeros(len(self.fixed_steps))])
 

@@ -51,7 +51,7 @@ class Layout:
     @property
     def aliased(self) -> list[str]:
         """The fixed columns that were left out."""
-        used = self.fixed_to_data_scale.any(axis=1)
+        used = np.count_nonzero(self.fixed_to_data_scale, axis=1)
         return [name for name, kept in zip(self.fixed_names, used, strict=True) if not kept]
 
     def estimates(self, coefficients: Floats, covariance: Floats) -> Estimates:
@@ -102,7 +102,7 @@ def _orthogonalise(columns: Floats, weights: Floats, intercept: bool) -> tuple[F
     standard, back = standardise(columns, weights, intercept)
     rooted = standard * np.sqrt(weights / weights.sum())[:, None]
     kept = list(range(columns.shape[1]))
-    upper = np.linalg.qr(rooted, mode="r")
+    upper = np.asarray(np.linalg.qr(rooted, mode="r"))
     if len(upper) < len(kept) or (np.abs(np.diag(upper)) < _ALIASED).any():
         basis, kept = np.empty((len(upper), 0)), []
         for index, column in enumerate(upper.T):
@@ -111,7 +111,7 @@ def _orthogonalise(columns: Floats, weights: Floats, intercept: bool) -> tuple[F
             if (length := np.linalg.norm(column)) >= _ALIASED:
                 basis = np.column_stack([basis, column / length])
                 kept.append(index)
-        upper = np.linalg.qr(upper[:, kept], mode="r")
+        upper = np.asarray(np.linalg.qr(upper[:, kept], mode="r"))
     if not kept:
         return standard[:, kept], back[:, kept]
     inverse = solve_triangular(upper, np.diag(np.sign(np.diag(upper))), check_finite=False)

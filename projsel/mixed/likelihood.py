@@ -44,7 +44,9 @@ def _at_dispersion(layout: Layout, y: Floats, dispersion: float) -> Maximum:
     scale = float(family.variance(np.ones(1), dispersion)[0]) if family.is_scaled else 1.0
     optimum = maximise_laplace(layout.problem, y, dispersion, scale)
     densities = family.log_density(y, optimum.linpred, dispersion, observations.trials)
-    return Maximum(optimum, dispersion, observations.weights @ densities - optimum.laplace / 2)
+    return Maximum(
+        optimum, dispersion, float(observations.weights @ densities) - optimum.laplace / 2
+    )
 
 
 def maximise(layout: Layout, y: Floats, *, reml: bool = False) -> Maximum:

@@ -29,6 +29,10 @@ def working_values(
     return loss, weight, score
 
 
+def _take(fits: Fits, run: slice) -> Fits:
+    return Fits._make(field[run] for field in fits)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A model to fit.
@@ -104,7 +108,7 @@ class Problem:
 
             def fit_run(run: slice) -> None:
                 # Centring keeps a large mean from swamping the sums of squares.
-                y, part = responses[run] - self.offset, Fits(*(field[run] for field in fits))
+                y, part = responses[run] - self.offset, _take(fits, run)
                 centre = (y @ weights / weights.sum())[:, None] * self.has_intercept
                 y -= centre
                 fit_gaussian_run(
@@ -128,7 +132,7 @@ class Problem:
                 fit_pirls_run(
                     structure, address, responses[run], shapes[run], saturated[run], weights,
                     offset, count, dispersions[run], covariance, control,
-                    Fits(*(field[run] for field in fits)),
+                    _take(fits, run),
                 )  # fmt: skip
 
         map_threads(fit_run, runs, threaded=threaded)

@@ -77,11 +77,9 @@ def _body(header: list, rows: Rows, notes: list[str]) -> Rows:
     rows, width = [(line, row) for line, row in rows if row != header], len(header)
     while rows and _filled(header) > 2 and _filled(rows[-1][1]) == 1 and " " in str(rows[-1][1][0]):
         notes.append(f"Skipped line {rows.pop()[0]}, a note under the table.")
-    if rows and _TOTAL.fullmatch(str(rows[-1][1][0]).strip()):
-        if sum(row[0] == rows[-1][1][0] for _, row in rows) == 1:
-            raise InputError(
-                f"Line {rows[-1][0]} is a row of totals, not an observation. Delete it."
-            )
+    firsts = [str(row[0]).strip() for _, row in rows]
+    if rows and _TOTAL.fullmatch(firsts[-1]) and firsts.count(firsts[-1]) == 1:
+        raise InputError(f"Line {rows[-1][0]} is a row of totals, not an observation. Delete it.")
     for line, row in rows:
         if _filled(row[width:]):
             raise InputError(
@@ -116,9 +114,9 @@ def _from_rows(
     if first:
         notes.append(f"The header is on line {rows[first][0]}; the lines above it were skipped.")
     header, rows = rows[first][1], rows[first + 1 :]
-    if rows and all(len(row) == len(header) + 1 and _filled(row[-1:]) for _, row in rows):
-        if [str(row[0]) for _, row in rows] == [str(i + 1) for i in range(len(rows))]:
-            header = ["", *header]  # R writes no name over its row numbers
+    numbered = all(str(row[0]) == str(i + 1) for i, (_, row) in enumerate(rows))
+    if numbered and all(len(row) == len(header) + 1 and _filled(row[-1:]) for _, row in rows):
+        header = ["", *header]  # R writes no name over its row numbers
     body = _body(header, rows, notes)
     names = _match_names([str(cell) for cell in header], wanted, notes)
     columns: dict[str, list] = {}

@@ -19,7 +19,11 @@ def _in_a_folder_with_data(tmp_path, monkeypatch):
 def test_check_shows_how_terms_were_read(capsys):
     assert main(["check", "data.csv", "--formula", "y ~ s(x) + (1 | g)", "--json"]) == 0
     terms = json.loads(capsys.readouterr().out)["terms"]
-    assert [(t["term"], t["coefficients"]) for t in terms] == [("x", 1), ("s(x)", 8), ("(1 | g)", 10)]
+    assert [(t["term"], t["coefficients"]) for t in terms] == [
+        ("x", 1),
+        ("s(x)", 8),
+        ("(1 | g)", 10),
+    ]
 
 
 def test_select_predict_and_report(capsys, tmp_path):
@@ -36,7 +40,10 @@ def test_select_predict_and_report(capsys, tmp_path):
 
 
 def test_the_reference_outlives_a_later_failure():
-    assert main(["select", "data.csv", "--formula", "y ~ x", "--save", "out.nc", "--n-loo", "0", *FEW]) == 2
+    assert (
+        main(["select", "data.csv", "--formula", "y ~ x", "--save", "out.nc", "--n-loo", "0", *FEW])
+        == 2
+    )
     assert main(["select", "out.reference.nc"]) == 0
 
 

@@ -1,4 +1,4 @@
-"""Write expected.json from R's fits. Needs Debian's r-cran-lme4, r-cran-mgcv and r-cran-jsonlite."""
+"""Write expected.json from R's fits. Needs R with lme4, mgcv and jsonlite."""
 
 import json
 import subprocess

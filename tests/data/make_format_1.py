@@ -10,7 +10,10 @@ if __name__ == "__main__":
     folder, data = Path(__file__).with_name("format_1"), simulated(30, 5)
     folder.mkdir()
     ref = ps.fit_reference("y ~ x + s(z, k=4) + f + (1 | g)", data, draws=30, tune=60, seed=1)
-    sel, selector = ps.select(ref, n_draws=30, n_clusters=2, seed=1), ps.selectors.stepwise("y ~ x + u", data)
+    sel, selector = (
+        ps.select(ref, n_draws=30, n_clusters=2, seed=1),
+        ps.selectors.stepwise("y ~ x + u", data),
+    )
     results = {
         "selection": sel,
         "projection": sel.project(3),
@@ -22,5 +25,8 @@ if __name__ == "__main__":
     }
     for name, result in results.items():
         result.save(folder / f"{name}.nc")
-    tables = {name: each.summary().select_dtypes("number").to_numpy().tolist() for name, each in results.items()}
+    tables = {
+        name: each.summary().select_dtypes("number").to_numpy().tolist()
+        for name, each in results.items()
+    }
     (folder / "expected.json").write_text(json.dumps(tables) + "\n")

@@ -30,7 +30,9 @@ def test_a_cluster_projects_its_mean_response():
     ref = laplace_reference("yes ~ x + z + u", simulated(), "bernoulli")
     mean = special.expit(draws(ref.linpred())).mean(axis=0)
     glm = sm.GLM(mean, sm.add_constant(ref.data.x), sm.families.Binomial()).fit()
-    np.testing.assert_allclose(ps.project(ref, "x", n_clusters=1).summary()["mean"], glm.params, atol=1e-4)
+    np.testing.assert_allclose(
+        ps.project(ref, "x", n_clusters=1).summary()["mean"], glm.params, atol=1e-4
+    )
     assert ps.project(ref, "x", n_clusters=5, seed=1).draw_weights.sum() == pytest.approx(1)
 
 
@@ -51,7 +53,11 @@ def test_arviz_summarises_readable_names(mixed):
 def test_new_data_need_only_the_selected_columns_in_any_order(mixed):
     proj, rows = ps.project(mixed, "x + f + (x | g)", n_draws=10), [7, 3, 50]
     new = mixed.data.iloc[rows][["g", "f", "x"]]
-    for frame in (new, pl.from_pandas(new), new.astype({"f": pd.CategoricalDtype(["c", "b", "a"])})):
+    for frame in (
+        new,
+        pl.from_pandas(new),
+        new.astype({"f": pd.CategoricalDtype(["c", "b", "a"])}),
+    ):
         np.testing.assert_allclose(proj.linpred(frame), proj.linpred().isel(row=rows))
     with pytest.raises(ps.InputError, match="'f' has levels that the model has not seen: 'q'"):
         proj.predict(new.assign(f="q"))
@@ -69,7 +75,10 @@ def test_an_unseen_level_is_drawn_once_for_each_draw(mixed):
 def test_trials_and_offsets_apply():
     data = simulated().assign(n=7, hits=lambda d: np.minimum(d["count"], 7))
     ref = laplace_reference("hits | trials(n) ~ x + offset(z)", data, "binomial")
-    proj, new = ps.project(ref, "x"), pd.DataFrame({"x": 0.0, "z": [0, 1], "n": [10, 20], "hits": 4})
+    proj, new = (
+        ps.project(ref, "x"),
+        pd.DataFrame({"x": 0.0, "z": [0, 1], "n": [10, 20], "hits": 4}),
+    )
     linpred = draws(proj.linpred(new))
     np.testing.assert_allclose(linpred[:, 1] - linpred[:, 0], 1)
     np.testing.assert_allclose(draws(proj.predict(new)), special.expit(linpred) * [10, 20])

@@ -21,5 +21,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
 
 
 def test_a_report_says_when_no_size_qualifies(mixed, tmp_path):
-    ps.select(mixed, max_terms=1, validate_search=False, n_draws=20).report(tmp_path / "report.html")
+    ps.select(mixed, max_terms=1, validate_search=False, n_draws=20).report(
+        tmp_path / "report.html"
+    )
     assert "No size qualifies" in (tmp_path / "report.html").read_text()

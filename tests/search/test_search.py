@@ -21,7 +21,13 @@ def test_each_step_is_the_brute_force_best():
     ref = conjugate_reference("y ~ x + z + u + v + f", simulated(seed=4))
     mean, chosen = ref.linpred().mean(["chain", "draw"]).to_numpy(), []
     for term in ps.select(ref, validate_search=False, n_clusters=1).ranking:
-        fits = {t: ps.fit_mixed("y ~ " + "+".join([*chosen, t]), ref.data.assign(y=mean + 1e-6 * ref.data.y)) for t in ref.terms if t not in chosen}
+        fits = {
+            t: ps.fit_mixed(
+                "y ~ " + "+".join([*chosen, t]), ref.data.assign(y=mean + 1e-6 * ref.data.y)
+            )
+            for t in ref.terms
+            if t not in chosen
+        }
         assert term == min(fits, key=lambda t: np.sum((fits[t].fitted - mean) ** 2))
         chosen.append(term)
 
@@ -60,7 +66,9 @@ def test_l1_follows_the_lasso_path():
 
     ref = conjugate_reference("y ~ x + z + u + v", data := simulated(seed=2))
     columns, mean = data[ref.terms], ref.linpred().mean(["chain", "draw"]).to_numpy()
-    _, order, _ = lars_path(((columns - columns.mean()) / columns.std()).to_numpy(), mean - mean.mean())
+    _, order, _ = lars_path(
+        ((columns - columns.mean()) / columns.std()).to_numpy(), mean - mean.mean()
+    )
     assert ps.select(ref, method="l1", **QUICK).ranking == [ref.terms[i] for i in order]
 
 
@@ -92,10 +100,16 @@ def test_a_latent_student_t_model_is_scored_by_its_own_likelihood(mixed):
     from scipy import special, stats
 
     linpred, scale = mixed.linpred().to_numpy()[0], np.linspace(0.9, 1.1, 600)
-    family = ps.Latent(lambda y, eta, s: stats.t.logpdf(y, 5, eta, s[:, None]), parameters={"s": scale})
-    sel = ps.select(ps.ReferenceModel.from_draws(mixed.formula, mixed.data, family, linpred), **QUICK)
+    family = ps.Latent(
+        lambda y, eta, s: stats.t.logpdf(y, 5, eta, s[:, None]), parameters={"s": scale}
+    )
+    sel = ps.select(
+        ps.ReferenceModel.from_draws(mixed.formula, mixed.data, family, linpred), **QUICK
+    )
     densities = stats.t.logpdf(mixed.data.y.to_numpy(), 5, linpred, scale[:, None])
-    assert sel.reference_elpd == pytest.approx(-special.logsumexp(-densities, 0, 1 / 600).sum(), abs=1)
+    assert sel.reference_elpd == pytest.approx(
+        -special.logsumexp(-densities, 0, 1 / 600).sum(), abs=1
+    )
     assert set(sel.ranking[:3]) == {"x", "z", "(1 | g)"}
 
 

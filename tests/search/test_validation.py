@@ -7,7 +7,13 @@ from sklearn import metrics
 import projsel as ps
 from projsel.reference_models.compat import arviz
 from projsel.search.psis import smooth_log_weights
-from tests.references import conjugate_draws, conjugate_reference, dense_columns, laplace_reference, simulated
+from tests.references import (
+    conjugate_draws,
+    conjugate_reference,
+    dense_columns,
+    laplace_reference,
+    simulated,
+)
 
 
 @pytest.mark.parametrize(
@@ -21,7 +27,9 @@ from tests.references import conjugate_draws, conjugate_reference, dense_columns
 def test_fast_and_exact_validation_agree(make):
     ref = make(simulated(70, 7, seed=5))
     fast, exact = (ps.select(ref, exact=e, n_clusters=5, n_draws=60, seed=1) for e in (False, True))
-    assert (fast.summary().elpd - exact.summary().elpd).abs().le(0.1 * exact.summary().elpd_se).all()
+    assert (
+        (fast.summary().elpd - exact.summary().elpd).abs().le(0.1 * exact.summary().elpd_se).all()
+    )
     assert fast.suggest_size() == exact.suggest_size()
     assert (fast.stability() - exact.stability()).abs().max().max() < 0.03
 
@@ -57,7 +65,9 @@ def test_on_noise_only_the_plain_search_shows_a_gain():
         data = pd.DataFrame(np.random.default_rng(seed).normal(size=(50, 31))).add_prefix("x")
         ref = conjugate_reference("x0 ~ .", data, n_draws=1000, prior_sd=0.2)
         options = {"max_terms": 4, "n_draws": 200, "n_clusters": 5, "seed": 1}
-        curves = [ps.select(ref, validate_search=v, **options).summary().elpd for v in (False, True)]
+        curves = [
+            ps.select(ref, validate_search=v, **options).summary().elpd for v in (False, True)
+        ]
         gains.append([curve[4] - curve[0] for curve in curves])
     plain, validated = np.mean(gains, axis=0)
     assert validated < 0.5 < 2 < plain
@@ -69,7 +79,12 @@ def test_a_subsample_of_folds_is_unbiased_and_counts_its_own_error(sampling):
     ref = conjugate_reference("x0 ~ .", data, n_draws=300, prior_sd=0.3)
     options = {"max_terms": 2, "n_clusters": 1, "n_draws": 50}
     whole = ps.select(ref, **options).summary().loc[2]
-    runs = pd.DataFrame([ps.select(ref, n_loo=20, loo_sampling=sampling, seed=s, **options).summary().loc[2] for s in range(40)])
+    runs = pd.DataFrame(
+        [
+            ps.select(ref, n_loo=20, loo_sampling=sampling, seed=s, **options).summary().loc[2]
+            for s in range(40)
+        ]
+    )
     assert runs.elpd.std() > 0
     assert runs.elpd.mean() == pytest.approx(whole.elpd, abs=3 * runs.elpd.sem())
     assert runs.elpd_diff_se.mean() > whole.elpd_diff_se
@@ -80,15 +95,24 @@ def test_held_out_statistics_are_scikit_learns():
     ref, test = laplace_reference("yes ~ x + z + (1 | g)", data[:200], "bernoulli"), data[200:]
     sel = ps.select(ref, cv="test", test_data=test, n_draws=50, seed=1)
     names = ["elpd", "mlpd", "gmpd", "mse", "rmse", "r2", "accuracy", "auc"]
-    row, p = sel.summary(statistic=names).loc[2], sel.project(2).predict(test).mean(["chain", "draw"])
+    row, p = (
+        sel.summary(statistic=names).loc[2],
+        sel.project(2).predict(test).mean(["chain", "draw"]),
+    )
     loss, mse = metrics.log_loss(test.yes, p), metrics.mean_squared_error(test.yes, p)
     expected = [-100 * loss, -loss, np.exp(-loss), mse, mse**0.5, metrics.r2_score(test.yes, p)]
     expected += [metrics.accuracy_score(test.yes, p > 0.5), metrics.roc_auc_score(test.yes, p)]
     np.testing.assert_allclose(row[names].astype(float), expected, rtol=1e-6)
 
-    picks, y, p = np.random.default_rng(0).integers(100, size=(300, 100)), test.yes.to_numpy(), p.to_numpy()
+    picks, y, p = (
+        np.random.default_rng(0).integers(100, size=(300, 100)),
+        test.yes.to_numpy(),
+        p.to_numpy(),
+    )
     for name, metric in (("auc", metrics.roc_auc_score), ("r2", metrics.r2_score)):
-        assert row[f"{name}_se"] == pytest.approx(np.std([metric(y[i], p[i]) for i in picks]), rel=0.15)
+        assert row[f"{name}_se"] == pytest.approx(
+            np.std([metric(y[i], p[i]) for i in picks]), rel=0.15
+        )
 
 
 def test_kfold_scores_each_row_by_the_fit_without_it(mixed):
@@ -117,8 +141,13 @@ def test_grouped_folds_integrate_over_the_levels_left_out():
     assert (data.groupby("g").apply(lambda rows: np.ptp(folds.assignment[rows.index])) == 0).all()
     grouped = ps.select(ref, cv="kfold", folds=folds, n_draws=100, seed=1)
     assert grouped.summary().elpd_diff.abs().iloc[-1] < 3
-    # A new group's rows are as hard to predict as if there were no group term.
-    assert grouped.reference_elpd == pytest.approx(ps.fit_mixed("y ~ x + z", data).loglik, abs=10)
+    total = 0.0
+    for fold, refit in enumerate(folds._references):
+        rows, drawn = data[folds.assignment == fold], refit.parameters
+        means = drawn.fixed @ np.array([np.ones(len(rows)), rows.x, rows.z])
+        spreads = np.sqrt(refit.dispersion[:, None] ** 2 + drawn.groups["g"].covariance[:, 0])
+        total += special.logsumexp(stats.norm.logpdf(rows.y, means, spreads), 0, 1 / 400).sum()
+    assert grouped.reference_elpd == pytest.approx(total, abs=1)
 
 
 def test_a_bad_pareto_k_names_the_remedy():

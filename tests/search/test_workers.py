@@ -27,7 +27,9 @@ def test_results_do_not_depend_on_the_workers(mixed, exact):
 def test_a_process_pool_gives_the_same(mixed):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         found = ps.select(mixed, exact=True, executor=pool, **OPTIONS)
-    pd.testing.assert_frame_equal(found.summary(), ps.select(mixed, exact=True, **OPTIONS).summary())
+    pd.testing.assert_frame_equal(
+        found.summary(), ps.select(mixed, exact=True, **OPTIONS).summary()
+    )
 
 
 def test_dask_survives_a_worker_that_dies_mid_run(mixed, tmp_path):
@@ -41,7 +43,9 @@ def test_dask_survives_a_worker_that_dies_mid_run(mixed, tmp_path):
                 marker.touch()
                 os._exit(1)
 
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with cluster, Client(cluster) as client:
         client.register_plugin(DieOnce())
         found = ps.select(mixed, executor=client, **OPTIONS)
@@ -51,7 +55,9 @@ def test_dask_survives_a_worker_that_dies_mid_run(mixed, tmp_path):
 
 def test_blas_has_one_thread_in_tasks():
     found = Workers(2).map(lambda _: threadpool_info(), [0, 1])
-    assert {pool["num_threads"] for info in found for pool in info if pool["user_api"] == "blas"} == {1}
+    assert {
+        pool["num_threads"] for info in found for pool in info if pool["user_api"] == "blas"
+    } == {1}
 
 
 def test_ctrl_c_drops_the_waiting_tasks():

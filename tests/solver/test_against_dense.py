@@ -57,9 +57,15 @@ def test_no_general_optimiser_does_better(formula, reml):
 def test_the_system_is_the_dense_one(formula):
     rng = np.random.default_rng(0)
     problem = lay_out(build_design(formula, simulated(60, 8))).problem
-    structure, weights, covariance = problem.structure, rng.gamma(2, size=60), problem.initial_covariance()
+    structure, weights, covariance = (
+        problem.structure,
+        rng.gamma(2, size=60),
+        problem.initial_covariance(),
+    )
     columns = design_matrix(structure).toarray()
-    penalty = linalg.block_diag(np.linalg.inv(dense_prior(structure, covariance)), np.zeros((structure.n_fixed,) * 2))
+    penalty = linalg.block_diag(
+        np.linalg.inv(dense_prior(structure, covariance)), np.zeros((structure.n_fixed,) * 2)
+    )
     inverse = np.linalg.inv(columns.T * weights @ columns + penalty)
     system, rights = System(structure, weights, covariance), rng.normal(size=(3, len(inverse)))
     np.testing.assert_allclose(system.solve(rights), rights @ inverse, atol=1e-9)
@@ -71,7 +77,9 @@ def test_laplace_is_close_to_quadrature():
     fit = ps.fit_mixed("count ~ x + (1 | g)", data, "poisson")
     nodes, weights = np.linspace(-7, 7, 1401, retstep=True)
     sd = np.sqrt(fit.group_covariance["g"].iloc[0, 0])
-    rates = np.exp((fit.coef["Intercept"] + fit.coef["x"] * data.x.to_numpy())[:, None] + sd * nodes)
+    rates = np.exp(
+        (fit.coef["Intercept"] + fit.coef["x"] * data.x.to_numpy())[:, None] + sd * nodes
+    )
     rows = stats.poisson.logpmf(data["count"].to_numpy()[:, None], rates)
     groups = np.array([rows[data.g == level].sum(axis=0) for level in data.g.unique()])
     exact = special.logsumexp(groups + stats.norm.logpdf(nodes), axis=1, b=weights).sum()

@@ -32,24 +32,37 @@ def test_a_loaded_selection_projects_predicts_infers_and_reports(selection, tmp_
 
 def test_awkward_columns_come_back_whole(tmp_path):
     data = simulated(40).rename(columns={"x": "größe/m"})
-    data = data.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index % 4, "D"), flag=data.u > 0)
-    data = data.astype({"f": "category", "count": "Int64"}).set_index(data.g + data.index.astype(str))
-    ref = conjugate_reference("y ~ scale(`größe/m`) + poly(z, 2) + f + flag + count + s(v, k=5) + (1 | day)", data)
+    data = data.assign(
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index % 4, "D"), flag=data.u > 0
+    )
+    data = data.astype({"f": "category", "count": "Int64"}).set_index(
+        data.g + data.index.astype(str)
+    )
+    ref = conjugate_reference(
+        "y ~ scale(`größe/m`) + poly(z, 2) + f + flag + count + s(v, k=5) + (1 | day)", data
+    )
     proj = ps.project(ref, ref.terms, n_clusters=3, seed=1)
     xr.testing.assert_allclose(again(proj, tmp_path).linpred(data), proj.linpred(data))
 
 
 def test_a_latent_family_takes_its_functions_back(mixed, tmp_path):
     family = ps.Latent(lambda y, eta: -np.abs(y - eta))
-    proj = ps.project(ps.ReferenceModel.from_draws("y ~ x", mixed.data, family, mixed.linpred()), "x")
+    proj = ps.project(
+        ps.ReferenceModel.from_draws("y ~ x", mixed.data, family, mixed.linpred()), "x"
+    )
     with pytest.raises(ps.InputError, match=r"load\(path, family"):
         again(proj, tmp_path).log_density()
-    xr.testing.assert_allclose(again(proj, tmp_path, family=family).log_density(), proj.log_density())
+    xr.testing.assert_allclose(
+        again(proj, tmp_path, family=family).log_density(), proj.log_density()
+    )
 
 
 @pytest.mark.parametrize("name", json.loads((FORMAT_1 / "expected.json").read_text()))
 def test_format_1_always_loads(name):
-    loaded, expected = ps.load(FORMAT_1 / f"{name}.nc"), json.loads((FORMAT_1 / "expected.json").read_text())
+    loaded, expected = (
+        ps.load(FORMAT_1 / f"{name}.nc"),
+        json.loads((FORMAT_1 / "expected.json").read_text()),
+    )
     found = loaded.summary().select_dtypes("number").to_numpy()
     np.testing.assert_allclose(found, np.array(expected[name], float), rtol=1e-6, atol=1e-9)
     assert loaded._repr_html_()
@@ -67,7 +80,10 @@ def test_bad_files_get_clear_errors(mixed, tmp_path):
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     flipped = whole[:200_000] + b"\xff" * 8 + whole[200_008:]
     cases = {path.read_bytes(): "newer projsel", whole[:5000]: "truncated", flipped: "damaged"}
-    cases |= {b"x,y\n1,2\n": "not a projsel file", (tmp_path / "other.nc").read_bytes(): "not a projsel"}
+    cases |= {
+        b"x,y\n1,2\n": "not a projsel file",
+        (tmp_path / "other.nc").read_bytes(): "not a projsel",
+    }
     for content, message in cases.items():
         path.write_bytes(content)
         with pytest.raises(ps.InputError, match=message):

@@ -56,4 +56,6 @@ def test_ambiguous_files_name_the_cause(text, message, tmp_path):
 
 
 def test_written_text_cannot_be_a_formula():
-    assert to_csv(pd.DataFrame({"=a": ["=1+1", " @x"], "b": [-1, 2]})) == "'=a,b\n'=1+1,-1\n' @x,2\n"
+    assert (
+        to_csv(pd.DataFrame({"=a": ["=1+1", " @x"], "b": [-1, 2]})) == "'=a,b\n'=1+1,-1\n' @x,2\n"
+    )

@@ -14,7 +14,7 @@ from projsel.inference.bootstrap import mixing as mixtures
 from projsel.inference.bootstrap.estimators import Estimators, Weigh, as_weights
 from projsel.inference.bootstrap.result import BootstrapResult
 from projsel.inference.selectors import Selector, as_selector, candidate_models
-from projsel.inference.selectors.model_sets import Labels, ordered
+from projsel.inference.selectors.model_sets import Labels
 from projsel.runtime.progress import progress_bar
 from projsel.runtime.threads import single_threaded_blas
 from projsel.runtime.workers import Workers, resolve_seed
@@ -151,7 +151,7 @@ def mixed_bootstrap(
     averaged = len(observed) > 1
     shares = {design.formula_of(model): w for model, w in zip(models, weights, strict=True) if w}
     return BootstrapResult(
-        selected=list(ordered(design, max(observed, key=lambda model: observed[model][0]))),
+        selected=list(max(observed, key=lambda model: float(observed[model][0]))),
         level=level,
         notes=("Models are averaged; the terms listed are the heaviest one's.",) * averaged,
         seed=seed,

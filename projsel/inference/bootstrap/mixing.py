@@ -46,7 +46,7 @@ def bic_weights(estimators: Estimators, models: list[Labels], y: Floats) -> Floa
 def stationary_weights(
     estimators: Estimators, models: list[Labels], y: Floats, weigh: Weigh, rng: np.random.Generator
 ) -> Floats:
-    """Return where the chain "resample from a model, then select" settles, from the data's choice."""
+    """Return where resampling and selecting, over and over, settles from the data's choice."""
     places = {model: place for place, model in enumerate(models)}
 
     def shares(responses: Floats) -> Floats:

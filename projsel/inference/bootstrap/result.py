@@ -32,7 +32,8 @@ class BootstrapResult(InferenceResult):
     _statistics: Floats | None  # the errors, studentised
 
     def _headline(self) -> str:
-        return f"Mixed bootstrap of {len(self._errors):,} resamples, with {100 * self.level:g}% intervals"
+        count = len(self._errors)
+        return f"Mixed bootstrap of {count:,} resamples, with {100 * self.level:g}% intervals"
 
     def _table(self, level: float) -> pd.DataFrame:
         estimate, se = self._targets["estimate"], self._targets["se"]

@@ -44,7 +44,7 @@ class Focus:
         problem, columns = whole.problem, whole.structure.dense
         family, y = problem.family, whole.design.observations.y
         if family.name in ("bernoulli", "binomial", "poisson"):
-            # Any fit will do to sample around, and a slightly shrunk one is finite under separation.
+            # Any fit will do to sample around, and a shrunk one is finite under separation.
             share = columns.shape[1] / (2 * problem.weights.sum())
             y = (1 - share) * y + share * (0.5 if family.mean_range[1] < 1 else y.mean())
         fit = problem.fit(y, dispersion=1.0, control=PRECISE)

@@ -15,7 +15,8 @@ _FAR = np.array([6.5, 7.5, 9, 11, 14, 18, 24, 32, 45, 70, 120, 250, 600])
 _BISECTIONS = 22
 
 
-def _log_masses(lower: Floats, upper: Floats, df: int) -> Floats:
+def _log_masses(intervals: Floats, df: int) -> Floats:
+    lower, upper = intervals
     right = lower > 0
     with np.errstate(divide="ignore"):
         near = special.stdtr(df, np.where(right, -lower, upper))
@@ -60,7 +61,7 @@ def gaussian_distribution(focus: Focus, selected: Selected, widest: float) -> Ta
         ]
         intervals = np.concatenate(ends).reshape(-1, 2).T
         for total, part in ((below, np.minimum), (above, np.maximum)):
-            total[row] = np.logaddexp.reduce(_log_masses(*part(intervals, -step), df))
+            total[row] = np.logaddexp.reduce(_log_masses(part(intervals, -step), df))
     known = np.isfinite(total := np.logaddexp(below, above))
     grid = focus.centre + focus.se * steps[known]
     return Tabulated(grid, np.exp(above[known] - total[known]), total[known])

@@ -73,7 +73,7 @@ class ConfidenceResult(InferenceResult):
         return self._curves[target]
 
     def cdf(self, target: str, theta: ArrayLike) -> Floats:
-        """Return a coefficient's confidence distribution at θ: the p-value against larger values."""
+        """Return a coefficient's confidence distribution: θ's p-value against larger values."""
         return self._of(target).cdf(np.asarray(theta, dtype=float))
 
     def curve(self, target: str, theta: ArrayLike) -> pd.DataFrame:

@@ -38,6 +38,7 @@ class _Sampler:
         # T, standardised: the log-likelihood is linear in it, with slope (θ - centre) / se.
         slope = {chain.GAMMA: -1.0, chain.INVERSE_GAUSSIAN: -0.5}.get(self.kind, 1.0)
         self.statistic = slope * focus.column * focus.se
+        self.rate, self.share = 1.0, 1.0  # of moves accepted, and of samples within δ
         self.columns, self.width, self.thinning = as_floats(focus.nuisance * abs(slope)), 1.0, 1
 
     def run(self, linpred: Floats, count: int, shape: float | None = None) -> _Run:
@@ -64,7 +65,7 @@ class _Sampler:
             if self.rate < _RATE:
                 break
         values = self.run(linpred, 600, shape).samples @ self.statistic * (shape or 1.0)
-        moved = np.mean(np.diff(values) ** 2) / self.thinning
+        moved = float(np.mean(np.diff(values) ** 2)) / self.thinning
         self.thinning = int(np.clip(0.6 / max(moved, 1e-12), 20, _MOST_THINNING))
         pilot = self.run(linpred, 400, shape)
         exact = pilot.distances < _EXACT
@@ -72,7 +73,7 @@ class _Sampler:
             varies = exact.any() and np.ptp(pilot.samples[exact] @ self.statistic) > 1e-6
             rich = exact.mean() >= _EXACT_SHARE and (varies or not self.columns.size)
             delta = 0.0 if rich else float(np.quantile(pilot.distances[~exact], _BALL_SHARE))
-        self.share = max(np.mean(pilot.distances <= delta + _EXACT), _EXACT_SHARE / 2)
+        self.share = max(float(np.mean(pilot.distances <= delta + _EXACT)), _EXACT_SHARE / 2)
         return delta
 
     def draw(
@@ -83,7 +84,7 @@ class _Sampler:
         selected: Selected,
         shape: float | None = None,
     ) -> tuple[Floats, Floats, Floats]:
-        """Return T less the observed one, log weights that flatten the kernel, and the selection."""
+        """Return T less the observed one, log weights that undo the kernel, and the selection."""
         samples, distances = self.run(linpred, int(count / self.share), shape)
         kept = distances <= delta + _EXACT
         samples, offsets = samples[kept], (samples[kept] - self.y) @ self.statistic
@@ -151,7 +152,7 @@ def afresh(
     delta: float | None,
     rng: np.random.Generator,
 ) -> Tabulated:
-    """With an unknown dispersion the nuisance statistics depend on θ, so each θ has its own chain."""
+    """With an unknown dispersion the nuisance statistics depend on θ, so each θ has a chain."""
     sampler, n_rows, (low, high) = _Sampler(focus, rng), len(focus.linpred), focus.span(widest - 1)
     delta, rows, n_chosen = sampler.tune(delta, n_rows / focus.fit_at(focus.centre)[1]), [], 0.0
     for theta in focus.centre + focus.se * np.linspace(low, high, 15):

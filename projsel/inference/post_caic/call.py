@@ -97,7 +97,7 @@ def post_caic(
     order = np.argsort([each.caic[0] for each in scored], kind="stable")
     chosen, *rivals = (scored[index] for index in order)
     rivals = [each for each in rivals if each.caic[0] < chosen.caic[0] + _UNDERFITTED]
-    described, loadings = describe_targets(chosen, whole, targets)
+    described, loadings = describe_targets(chosen, targets)
 
     with single_threaded_blas:
         limits, rng = Limits(score(whole, y)), np.random.default_rng(seed)
@@ -111,7 +111,7 @@ def post_caic(
             [limits.gain(errors) - limits.gain(o) for o in others], (-1, *2 * errors.shape[1:])
         )
         bounds = np.array([2 * (chosen.penalty[0] - each.penalty[0]) for each in rivals])
-        # Estimated penalties can order two models as the limit never would; such a pair is no constraint.
+        # Estimated penalties can order two models as the limit never would, which binds nothing.
         nested = [set(chosen.layout.terms) <= set(each.layout.terms) for each in rivals]
         binding = ~(np.array(nested, bool) & (bounds >= 0))
         region = sample_region(forms[binding], bounds[binding], n_samples, rng)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from projsel.arrays import Floats
-from projsel.solver import Problem
+from projsel.solver import Problem, System
 
 
 class ClusterVariances:
@@ -45,7 +45,7 @@ class ClusterVariances:
     def _estimates_covariance(self) -> Floats:
         """The inverse Fisher information."""
         relative = self.inverse @ self.slopes
-        return np.linalg.pinv(0.5 * self._traces(relative, relative), hermitian=True)
+        return np.asarray(np.linalg.pinv(0.5 * self._traces(relative, relative), hermitian=True))
 
     def penalty(self) -> float:
         """Return Kubokawa's b, the paper's equation 30."""
@@ -59,6 +59,23 @@ class ClusterVariances:
         bends = np.einsum("l,jlaa->j", self.counts, falls)
         bends[0] -= self.n_rows / variance**2
         return float(through_y - spread[0] @ bends)
+
+    def degrees_of_freedom(self, problem: Problem, loadings: Floats) -> Floats:
+        """Return Satterthwaite's for each combination of the fixed effects."""
+
+        def variances(step: Floats) -> Floats:
+            variance = self.variance + step[0]
+            covariance = (self.covariance + np.tensordot(step, self.changes, 1)) / variance
+            system = System(problem.structure, problem.weights, covariance[None], problem.products)
+            return variance * np.einsum(
+                "tp,pq,tq->t", loadings, system.fixed_covariance(), loadings
+            )
+
+        steps = 1e-6 * self.variance * np.eye(len(self.changes))
+        centre = np.maximum(variances(0 * steps[0]), 1e-300)
+        slopes = np.array([(variances(step) / centre - 1) / step.max() for step in steps])
+        spread = np.einsum("it,ij,jt->t", slopes, self._estimates_covariance, slopes)
+        return np.clip(2 / np.maximum(spread, 1e-12), 2, self.n_rows)
 
     def g3(self, level: int, weights: Floats) -> float:
         """Return what estimating the variances adds to the MSE of ``weights @ u[level]``."""

@@ -41,7 +41,7 @@ class Limits:
         """Return the maps when the whole model holds the truth: all share its score."""
         score = np.linalg.cholesky(self.information)
         bases = map(self._basis, layouts)
-        return [np.linalg.solve(b.T @ self.information @ b, b.T @ score) for b in bases]
+        return [np.asarray(np.linalg.solve(b.T @ self.information @ b, b.T @ score)) for b in bases]
 
     def sandwich_maps(self, layouts: list[Layout], clusters: Ints, y: Floats) -> list[Floats]:
         """Return the maps when every model may be wrong, from the clusters' own scores."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from projsel.arrays import Floats
 from projsel.inference.result import INTERVAL_COLUMNS, InferenceResult
@@ -24,7 +24,7 @@ class PostCaicResult(InferenceResult):
     """
 
     criteria: pd.DataFrame
-    _targets: pd.DataFrame  # estimate, g1, g2, g3
+    _targets: pd.DataFrame  # estimate, g1, g2, g3, df
     _loadings: Floats  # (targets, coefficients)
     _errors: Floats  # (samples, coefficients), given the selection
     _noise: Floats  # (samples,), for the group effects
@@ -34,7 +34,9 @@ class PostCaicResult(InferenceResult):
 
     def _table(self, level: float) -> pd.DataFrame:
         estimate, g1, g2, g3 = (self._targets[name] for name in ("estimate", "g1", "g2", "g3"))
-        pairs = zip(self._loadings, np.sqrt(g1), strict=True)
+        # The limit law takes the variances as known; these two factors allow for estimating them.
+        student = stdtrit(self._targets["df"].to_numpy(), 0.5 + level / 2) / ndtri(0.5 + level / 2)
+        pairs = zip(self._loadings * student[:, None], np.sqrt(g1 + 2 * g3), strict=True)
         half = np.array(
             [np.quantile(np.abs(self._errors @ d + sd * self._noise), level) for d, sd in pairs]
         )

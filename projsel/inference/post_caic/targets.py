@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from projsel.arrays import Floats
+from projsel.design import GroupTerm
 from projsel.errors import InputError
 from projsel.inference.post_caic.clusters import ClusterVariances
 from projsel.inference.post_caic.criterion import Scored
@@ -17,10 +18,15 @@ from projsel.solver import System, design_matrix
 
 def _contrasts(layout: Layout, dropped: set[str], targets: Any) -> dict[str, Floats]:
     lead = layout.components[0]
-    if isinstance(targets, str) and lead and targets == lead.label:
+    if (
+        isinstance(targets, str)
+        and lead
+        and targets == lead.label
+        and isinstance(term := lead.terms[0], GroupTerm)
+    ):
         codes, weights = layout.structure.codes[:, 0], layout.problem.weights
         columns, found = design_matrix(layout.structure), {}
-        for code, level in enumerate(layout.design.by_label[lead.terms[0].label].grouping.levels):  # type: ignore[attr-defined]
+        for code, level in enumerate(term.grouping.levels):
             own = weights * (codes == code)
             found[f"{lead.label}[{level}]"] = own @ columns / (own.sum() or 1.0)
         return found
@@ -41,13 +47,14 @@ def _contrasts(layout: Layout, dropped: set[str], targets: Any) -> dict[str, Flo
     return found
 
 
-def describe_targets(chosen: Scored, whole: Layout, targets: Any) -> tuple[pd.DataFrame, Floats]:
+def describe_targets(chosen: Scored, targets: Any) -> tuple[pd.DataFrame, Floats]:
     """Return each target's estimate and MSE terms, and its loading on the fixed effects' error."""
     layout, variance = chosen.layout, float(chosen.fits.dispersion[0])
     problem, covariance = layout.problem, chosen.fits.covariance[0]
     if targets is None:
         targets = [name for name in layout.fixed_names if name not in layout.aliased]
-    contrasts = _contrasts(layout, set(whole.fixed_names) - set(layout.fixed_names), targets)
+    others = [term for term in layout.design.terms if term not in layout.terms]
+    contrasts = _contrasts(layout, {name for term in others for name in term.names()}, targets)
     system = System(problem.structure, problem.weights, covariance, problem.products)
     (levels, width, _), n_fixed = system.factor.lead.shape, problem.structure.n_fixed
     clusters = ClusterVariances(problem, variance * covariance[0], variance) if levels else None
@@ -65,4 +72,6 @@ def describe_targets(chosen: Scored, whole: Layout, targets: Any) -> tuple[pd.Da
         rows[name] = estimate, variance * whitened @ whitened, loading @ spread @ loading, g3
         loadings.append(loading)
     table = pd.DataFrame.from_dict(rows, "index", float, ["estimate", "g1", "g2", "g3"])
-    return table, np.reshape(loadings, (len(rows), n_fixed))
+    stacked = np.reshape(loadings, (len(rows), n_fixed))
+    df = clusters.degrees_of_freedom(problem, stacked) if clusters else problem.count - n_fixed
+    return table.assign(df=df), stacked

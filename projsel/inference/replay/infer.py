@@ -1,9 +1,11 @@
 """Test the terms that a projection search selected."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from projsel.errors import InputError, check_level, listing, warn
 from projsel.families.latent import Latent
@@ -30,12 +32,24 @@ _FEWEST_EFFECTIVE_DRAWS = 50
 _DISTANCE_THAT_MATTERS = 2.0  # standard errors
 
 
-def _lines(fit: MixedFit, targets: Any, at: Any, sigma: Any) -> tuple[dict[str, Line | None], dict]:
-    """Fixed effects are tested in the marginal view, and all else in the conditional one."""
-    layout = fit._layout
-    model = WorkingModel.of(fit)
+def _working_model(fit: MixedFit, reference: Reference, sigma: Any) -> WorkingModel:
+    """Return the selected model, with variances that the selection has not made too small."""
     if sigma is not None:
-        model = working_models(fit, sigma, None, None, None)[0]["marginal"]
+        return working_models(fit, sigma, None, None, None)[0]["marginal"]
+    model, family = WorkingModel.of(fit), reference.design.family
+    if not family.is_scaled:
+        return model
+    # Terms that were chosen for fitting noise lower the model's estimate, but not the reference's.
+    theirs = family.variance(np.ones(reference.n_draws), reference.dispersion).mean()
+    spare = max(fit._layout.problem.count - fit.edf, 1.0)
+    estimated = (stdtrit(spare, 0.975) / ndtri(0.975)) ** 2  # a t interval, not a normal one
+    factor = max(theirs / fit._maximum.optimum.scale, 1.0) * estimated
+    return replace(model, precisions=model.precisions / factor)
+
+
+def _lines(model: WorkingModel, targets: Any, at: Any) -> tuple[dict[str, Line | None], dict]:
+    """Fixed effects are tested in the marginal view, and all else in the conditional one."""
+    layout = model.layout
     points, curves = read_points(layout, {} if at is None else at)
     if targets is None:
         every = default_targets(layout)[layout.design.intercept :]
@@ -126,7 +140,7 @@ def infer_after_search(
             "The selected model's likelihood has no clear maximum, as under separation, so its "
             "estimates and tests are unreliable."
         )
-    lines, curves = _lines(fit, targets, at, sigma)
+    lines, curves = _lines(_working_model(fit, reference, sigma), targets, at)
     testable = {name: line for name, line in lines.items() if line is not None}
     slope = family.mean_slope(fit._maximum.optimum.linpred)
     steps = np.array([slope * line.direction for line in testable.values()]).reshape(-1, len(y))

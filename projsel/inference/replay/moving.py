@@ -1,7 +1,7 @@
 """The reference's posterior at another response, without new MCMC."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +44,8 @@ def _working(reference: Reference) -> _Working:
     return _Working(weight, response - reference.prior_centre, family.mean_slope(linpred), scales)
 
 
-class _ByScales(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _ByScales:
     reference: Reference
     structure: Structure
     responses: Floats  # (draws, coefficients): each draw's move for a unit step
@@ -64,7 +65,8 @@ def movers_by_scales(reference: Reference, steps: Floats) -> list[Mover]:
 
     Given a draw's scales the coefficients are normal, with a mean that is linear in the response.
     """
-    assert reference.parameters is not None and reference.fixed_prior_sd is not None
+    assert reference.parameters is not None
+    assert reference.fixed_prior_sd is not None
     model, work = Conditional.of(reference.design), _working(reference)
     covariance = model.covariance_of(reference.parameters, reference.fixed_prior_sd)
     part, shifts = GaussianPart(model.structure, work.weight, work.response), steps / work.slope

@@ -12,12 +12,16 @@ FORMULA, AT = "y ~ x + z + u + v", {"x": 1.0, "z": 0.5, "u": 2.0, "v": -1.0}
 
 def test_with_one_model_it_is_the_ordinary_interval():
     data = simulated(300)
-    result = ps.mixed_bootstrap(FORMULA, data, at=AT, candidates=[FORMULA], n_samples=20_000, seed=1)
+    result = ps.mixed_bootstrap(
+        FORMULA, data, at=AT, candidates=[FORMULA], n_samples=20_000, seed=1
+    )
     ols, row = smf.ols(FORMULA, data).fit(), result.summary().iloc[0]
     expected = ols.get_prediction(pd.DataFrame([AT])).summary_frame().iloc[0]
     assert row.estimate == pytest.approx(expected["mean"])
     for kind in ("", "quantile_", "naive_"):
-        assert row[f"{kind}lower"] == pytest.approx(expected.mean_ci_lower, abs=0.08 * expected.mean_se)
+        assert row[f"{kind}lower"] == pytest.approx(
+            expected.mean_ci_lower, abs=0.08 * expected.mean_se
+        )
     np.testing.assert_allclose(result.summary().estimate[1:], ols.params)
 
 
@@ -34,13 +38,17 @@ def test_the_closure_holds_every_intersection():
 
 
 def test_a_selector_that_never_moves_is_its_own_stationary_law():
-    result = ps.mixed_bootstrap(FORMULA, simulated(), selector=lambda y: ["x"], mixing="stationary", n_samples=50)
+    result = ps.mixed_bootstrap(
+        FORMULA, simulated(), selector=lambda y: ["x"], mixing="stationary", n_samples=50
+    )
     assert result.mixing_weights.weight.to_dict() == {"y ~ x": 1.0}
 
 
 def test_averaging_weights():
     data = simulated()
-    result = ps.mixed_bootstrap(FORMULA, data, selector=lambda y: {("x",): 0.25, ("x", "z"): 0.75}, n_samples=50)
+    result = ps.mixed_bootstrap(
+        FORMULA, data, selector=lambda y: {("x",): 0.25, ("x", "z"): 0.75}, n_samples=50
+    )
     slopes = [smf.ols(formula, data).fit().params.x for formula in ("y ~ x", "y ~ x + z")]
     assert result.summary().estimate["x"] == pytest.approx(np.dot([0.25, 0.75], slopes))
     assert ps.mixed_bootstrap(FORMULA, data, selector="aic_weights").plot_distribution("u")
@@ -49,7 +57,9 @@ def test_averaging_weights():
 @pytest.mark.parametrize("selector", ["aic", "bic", "lasso"])
 def test_a_seed_fixes_the_result_whatever_the_workers(selector):
     options = {"at": AT, "selector": selector, "mixing": "stationary", "n_samples": 4000, "seed": 1}
-    pd.testing.assert_frame_equal(*(ps.mixed_bootstrap(FORMULA, simulated(), n_jobs=n, **options).summary() for n in (1, 3)))
+    pd.testing.assert_frame_equal(
+        *(ps.mixed_bootstrap(FORMULA, simulated(), n_jobs=n, **options).summary() for n in (1, 3))
+    )
 
 
 def test_other_models_are_sent_elsewhere():

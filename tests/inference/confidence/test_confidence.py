@@ -21,7 +21,9 @@ def test_gaussian_data_give_the_truncated_t_law():
         squares = total * 38 / (38 + t**2)
         slopes = theta + t * np.sqrt(squares / 38 / (x @ x))
         kept = 40 * np.log1p(slopes**2 * (x @ x) / squares) > 2
-        assert result.cdf("x", theta) == pytest.approx(np.mean(slopes[kept] > ols.params.x), abs=1e-3)
+        assert result.cdf("x", theta) == pytest.approx(
+            np.mean(slopes[kept] > ols.params.x), abs=1e-3
+        )
 
 
 def test_with_nothing_to_select_it_is_the_t_interval():
@@ -40,7 +42,9 @@ def test_discrete_data_agree_with_exact_enumeration(family):
     else:
         data = pd.DataFrame({"x": np.arange(12) % 6, "y": [0, 0, 1, 0, 1, 1, 0, 0, 0, 1, 1, 1]})
     values = range(12) if family == "poisson" else range(2)
-    every = np.array([y for y in itertools.product(values, repeat=len(data)) if sum(y) == data.y.sum()])
+    every = np.array(
+        [y for y in itertools.product(values, repeat=len(data)) if sum(y) == data.y.sum()]
+    )
     selector = ps.selectors.best_subset("y ~ x", data, family)
     every = every[[chosen == ("x",) for chosen in selector.select_many(every)]]
     t, observed = every @ data.x.to_numpy(), data.x @ data.y
@@ -48,10 +52,14 @@ def test_discrete_data_agree_with_exact_enumeration(family):
     assert result.diagnostics().delta["x"] == 0
     for theta in (0.0, 0.4, 1.0):
         weights = special.softmax(theta * t - special.gammaln(every + 1).sum(axis=1))
-        assert result.cdf("x", theta) == pytest.approx(weights @ (0.5 + 0.5 * np.sign(t - observed)), abs=0.02)
+        assert result.cdf("x", theta) == pytest.approx(
+            weights @ (0.5 + 0.5 * np.sign(t - observed)), abs=0.02
+        )
 
 
-@pytest.mark.parametrize("family", ["poisson", "binomial", "gamma", "exponential", "inverse_gaussian"])
+@pytest.mark.parametrize(
+    "family", ["poisson", "binomial", "gamma", "exponential", "inverse_gaussian"]
+)
 def test_a_strong_effect_gets_nearly_the_naive_interval(family):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.random(300), "z": rng.random(300), "n": 5})
@@ -64,15 +72,21 @@ def test_a_strong_effect_gets_nearly_the_naive_interval(family):
         "inverse_gaussian": rng.wald(linpred**-0.5, 10),
     }[family]
     trials = "n" if family == "binomial" else None
-    result = ps.confidence_distribution("y ~ x + z", data, family, keep="z", targets="x", trials=trials, n_samples=2400, seed=1)
+    result = ps.confidence_distribution(
+        "y ~ x + z", data, family, keep="z", targets="x", trials=trials, n_samples=2400, seed=1
+    )
     row = result.summary(level=0.9).loc["x"]
     se = (row.naive_upper - row.naive_lower) / 3.3
-    np.testing.assert_allclose([row.lower, row.upper], [row.naive_lower, row.naive_upper], atol=0.5 * se)
+    np.testing.assert_allclose(
+        [row.lower, row.upper], [row.naive_lower, row.naive_upper], atol=0.5 * se
+    )
 
 
 def test_robust_curves_add_the_hc3_variance():
     data = simulated(200).assign(y=lambda d: d.y * np.exp(d.x / 2))
-    plain, robust = (ps.confidence_distribution("y ~ x", data, keep="x", robust=r) for r in (False, True))
+    plain, robust = (
+        ps.confidence_distribution("y ~ x", data, keep="x", robust=r) for r in (False, True)
+    )
     ols = smf.ols("y ~ x", data).fit()
     lengths = [np.ptp(each.summary().loc["x", ["lower", "upper"]]) for each in (plain, robust)]
     assert lengths[1] / lengths[0] == pytest.approx(np.hypot(1, ols.HC3_se.x / ols.bse.x), rel=0.02)

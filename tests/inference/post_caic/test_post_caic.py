@@ -15,7 +15,9 @@ from tests.references import simulated
 
 @pytest.mark.parametrize("bound", [2.0, 100.0])
 def test_the_sampler_gives_the_truncated_normal_even_in_a_tiny_region(bound):
-    found = sample_region(np.diag([1.0, 0])[None], np.array([bound]), 40_000, np.random.default_rng(0))
+    found = sample_region(
+        np.diag([1.0, 0])[None], np.array([bound]), 40_000, np.random.default_rng(0)
+    )
     exact = stats.truncnorm(np.sqrt(bound), np.inf)
     assert np.quantile(np.abs(found.points[:, 0]), 0.95) == pytest.approx(exact.ppf(0.95), abs=0.04)
     assert found.log_mass == pytest.approx(stats.chi2.logsf(bound, 1), rel=0.05)
@@ -26,14 +28,21 @@ def test_without_groups_it_is_post_aic():
     data["y"] -= (smf.ols("y ~ x + z + u", data).fit().params["u"] - 0.14) * data.u
     result = ps.post_caic("y ~ x + z + u", data, keep=["x", "z"], seed=1)
     assert result.selected == ["x", "z", "u"]
-    assert result.criteria.caic.iloc[0] == pytest.approx(smf.ols("y ~ x + z + u", data).fit().aic + 2)
+    assert result.criteria.caic.iloc[0] == pytest.approx(
+        smf.ols("y ~ x + z + u", data).fit().aic + 2
+    )
     row = result.summary().loc["u"]
     ratio = stats.truncnorm(np.sqrt(2), np.inf).ppf(0.95) / 1.96
-    assert (row.upper - row.lower) / (row.naive_upper - row.naive_lower) == pytest.approx(ratio, rel=0.03)
+    assert (row.upper - row.lower) / (row.naive_upper - row.naive_lower) == pytest.approx(
+        ratio, rel=0.03
+    )
 
 
 def test_the_penalty_and_mse_terms_against_dense_formulas():
-    design = build_design("y ~ x + (x | g)", simulated(60, 10).assign(y=lambda d: d.y + d.x * (d.index % 10 - 4.5) / 3))
+    design = build_design(
+        "y ~ x + (x | g)",
+        simulated(60, 10).assign(y=lambda d: d.y + d.x * (d.index % 10 - 4.5) / 3),
+    )
     scored = score(layout := lay_out(design), design.observations.y)
     variance, structure = scored.fits.dispersion[0], layout.structure
     covariance = variance * scored.fits.covariance[0, 0]
@@ -50,7 +59,9 @@ def test_the_penalty_and_mse_terms_against_dense_formulas():
         return [(function(theta + h) - function(theta - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
 
     inverse = np.linalg.inv(v(theta))
-    spread = np.linalg.inv([[np.trace(inverse @ a @ inverse @ b) / 2 for a in slopes(v)] for b in slopes(v)])
+    spread = np.linalg.inv(
+        [[np.trace(inverse @ a @ inverse @ b) / 2 for a in slopes(v)] for b in slopes(v)]
+    )
     second = np.einsum("ij,jab->iab", spread, [inverse @ a @ inverse for a in slopes(v)])
     middle = slopes(lambda t: t[0] * np.linalg.matrix_power(np.linalg.inv(v(t)), 2))
     b = -sum(np.trace(v(theta) @ m @ v(theta) @ s) for m, s in zip(middle, second, strict=True)) / 2
@@ -58,21 +69,33 @@ def test_the_penalty_and_mse_terms_against_dense_formulas():
     clusters = ClusterVariances(layout.problem, covariance, variance)
     assert clusters.penalty() == pytest.approx(b, rel=1e-5)
     moves = np.array(slopes(lambda t: (g(t) @ z.T @ np.linalg.inv(v(t)))[0]))
-    assert clusters.g3(0, np.array([1.0, 0])) == pytest.approx(np.sum(moves @ v(theta) @ moves.T * spread), rel=1e-5)
+    assert clusters.g3(0, np.array([1.0, 0])) == pytest.approx(
+        np.sum(moves @ v(theta) @ moves.T * spread), rel=1e-5
+    )
     fit = ps.fit_mixed(design.formula, design.data, method="REML")
     assert scored.penalty[0] == pytest.approx(fit.edf + b, rel=1e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"candidates": "nested"}, {"robust": True}, {"candidates": ["x + z", "x + z + u"]}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"candidates": "nested"}, {"robust": True}, {"candidates": ["x + z", "x + z + u"]}],
+)
 def test_cluster_means_and_combinations(options):
     data = simulated(200, 40)
     targets = ["g", {"gap": {"x": 1, "z": -1, "v": 0}}]
     result = ps.post_caic("y ~ x + z + u + v + (1 | g)", data, targets=targets, seed=1, **options)
-    table, fit = result.summary(), ps.fit_mixed("y ~ " + " + ".join(result.selected), data, method="REML")
+    table, fit = (
+        result.summary(),
+        ps.fit_mixed("y ~ " + " + ".join(result.selected), data, method="REML"),
+    )
     assert table.estimate["g[g3]"] == pytest.approx(pd.Series(fit.fitted)[data.g == "g3"].mean())
     assert table.estimate["gap"] == pytest.approx(fit.coef.x - fit.coef.z)
     assert table.naive2_upper["g[g3]"] > table.naive_upper["g[g3]"]
-    assert ((table.upper - table.lower) / (table.naive_upper - table.naive_lower)).between(0.7, 1.5).all()
+    assert (
+        ((table.upper - table.lower) / (table.naive_upper - table.naive_lower))
+        .between(0.7, 1.5)
+        .all()
+    )
 
 
 def test_other_models_are_sent_elsewhere():

@@ -12,7 +12,7 @@ QUICK = {"n_clusters": 3, "n_draws": 60, "seed": 1}
 @pytest.fixture(scope="module")
 def horseshoe():
     data = simulated(60, seed=1).assign(y=lambda d: d.y - 0.9 * d.x + 0.4 * d.z)
-    return ps.fit_reference("y ~ x + z + u + v", data, draws=500, tune=200, seed=1)
+    return ps.fit_reference("y ~ x + z + u + v", data, draws=1500, tune=200, seed=1)
 
 
 def test_moved_and_reweighted_draws_are_the_posterior_at_the_new_response(horseshoe):
@@ -54,25 +54,29 @@ def test_outside_draws_move_as_a_refit_does_and_say_so():
     exact = sel.infer(1, refit=lambda y: (conjugate_draws(columns, y, noise), 1.0))
     assert "approximate" in " ".join(linear.notes)
     assert "approximate" not in " ".join(exact.notes)
-    assert linear.summary().p_value.item() == pytest.approx(exact.summary().p_value.item(), abs=0.05)
+    assert linear.summary().p_value.item() == pytest.approx(
+        exact.summary().p_value.item(), abs=0.05
+    )
     assert linear.summary().p_value.item() > linear.summary().naive_p_value.item()
 
 
-def test_the_size_rule_narrows_the_event(horseshoe):
-    sel = ps.select(horseshoe, **QUICK)
+def test_the_size_rule_narrows_the_event():
+    sel = ps.select(conjugate_reference("y ~ x + z + u + (1 | g)", simulated(80)), **QUICK)
     size = sel.suggest_size()
-    target = sel.ranking[size - 1]
+    target = "z"
     ruled, fixed = sel.infer(targets=target), sel.infer(size, targets=target)
     assert "size rule" in ruled.notes[0]
 
     def length(result):
-        return np.ptp(np.clip(result.truncation[target], -1, 1), axis=1).sum()
+        return np.ptp(np.clip(result.truncation[target], -3, 3), axis=1).sum()
 
     assert length(ruled) < length(fixed)
 
 
 def test_a_glmm_is_labelled_asymptotic_and_tests_every_term():
-    ref = ps.fit_reference("count ~ x + u + (1 | g)", simulated(), "poisson", draws=200, tune=100, seed=1)
+    ref = ps.fit_reference(
+        "count ~ x + u + (1 | g)", simulated(), "poisson", draws=200, tune=100, seed=1
+    )
     result = ps.select(ref, validate_search=False, **QUICK).infer(2)
     assert "asymptotic" in " ".join(result.notes)
     assert list(result.summary().index) == ["x", "(1 | g)"]
