@@ -36,9 +36,7 @@ def render():
         name: getattr(ps, name) for name in ps.__all__ if name not in ("__version__", "selectors")
     }
     names |= {f"selectors.{name}": getattr(ps.selectors, name) for name in ps.selectors.__all__}
-    parts = [
-        "# API reference\n\nBuilt from the docstrings by `make docs`. Only these names are public.\n"
-    ]
+    parts = ["# API reference\n\n`make docs` builds this page. Only these names are public.\n"]
     for name, value in sorted(names.items(), key=lambda item: inspect.isclass(item[1])):
         parts.append(_entry(2, name, value, inspect.isfunction(value) or name in BUILT_BY_USERS))
         if (

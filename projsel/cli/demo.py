@@ -7,7 +7,7 @@ import projsel as ps
 from projsel.cli.select import print_selection
 from projsel.cli.shared import say, shows_bar
 
-FORMULA = "log(invest) ~ s(log(value)) + year + (year | firm)"
+FORMULA = "log(invest) ~ s(log(value)) + center(year) + (center(year) | firm)"
 
 
 def run(options: Namespace) -> None:

@@ -59,9 +59,9 @@ def plot_performance(
         bottom.set_ylabel(f"close-up from size {zoom}")
         ax.tick_params(labelbottom=False)
     if len(table) <= _MOST_NAMED_SIZES:
-        names = [f"{literal(term)}  {size}" for size, term in table["term"].items()]
+        names = [f"{size}: {literal(term)}" for size, term in table["term"].items()]
         bottom.set_xticks(table.index, names, rotation=45, ha="right", rotation_mode="anchor")
-    bottom.set_xlabel("term added, and size")
+    bottom.set_xlabel("size, and the term added")
     return ax
 
 

@@ -148,10 +148,10 @@ def mixed_bootstrap(
     workers, tasks = Workers(n_jobs if ours else n_jobs or 1, executor), range(0, n_samples, size)
     with progress_bar("Resampling", len(tasks), progress) as advance:
         errors, spreads = map(np.vstack, zip(*workers.map(replicate, tasks, advance), strict=True))
-    averaged = len(observed) > 1
+    averaged, heaviest = len(observed) > 1, max(observed, key=lambda model: observed[model][0])
     shares = {design.formula_of(model): w for model, w in zip(models, weights, strict=True) if w}
     return BootstrapResult(
-        selected=list(max(observed, key=lambda model: float(observed[model][0]))),
+        selected=list(heaviest),
         level=level,
         notes=("Models are averaged; the terms listed are the heaviest one's.",) * averaged,
         seed=seed,
