@@ -20,7 +20,8 @@ PRINTED = [
     [3.73, 2.34, -1.55, 5.66],
 ]
 CURVATURES = (0, 0.1, 1, 10)
-PENALTY = 0.2
+PENALTY = 0.01  # gives about the naive coverage of Table A.1
+OTHER_EIGENVALUE = 0.005  # also within the rounding of the printed covariance
 N_DATA_SETS = {"aic": 400, "lasso": 100}
 
 
@@ -28,17 +29,18 @@ def mean(x, curvature):
     return 8 + 0.1 * x["x1"] - 6 * x["x2"] + 3 * x["x3"] * np.exp(curvature * x["x4"])
 
 
-def simulate(curvature, seed):
+def simulate(curvature, seed, smallest=None):
     rng = np.random.default_rng(seed)
     values, vectors = np.linalg.eigh(PRINTED)  # one eigenvalue is slightly negative
+    values[0] = smallest or values[0]
     x = [2, 0, 1, -1] + rng.normal(size=(200, 4)) * np.sqrt(np.abs(values)) @ vectors.T
     data = pd.DataFrame(x, columns=NAMES)
     return data.assign(y=mean(data, curvature) + 5 * rng.normal(size=200))
 
 
 def one_data_set(key):
-    name, curvature, seed = key
-    data, truth, covered = simulate(curvature, seed), mean(AT, curvature), []
+    name, curvature, seed, *smallest = key
+    data, truth, covered = simulate(curvature, seed, *smallest), mean(AT, curvature), []
     selector = name if name == "aic" else ps.selectors.lasso(FORMULA, data, penalty=PENALTY)
     for mixing in ("bic", "stationary"):
         options = {"selector": selector, "mixing": mixing, "seed": seed, "n_jobs": 1}
@@ -56,9 +58,10 @@ def one_data_set(key):
 
 
 def row_of(cell):
-    name, curvature = cell
-    keys = [[name, curvature, seed] for seed in range(N_DATA_SETS[name])]
+    name, curvature, *smallest = cell
+    keys = [[name, curvature, seed, *smallest] for seed in range(N_DATA_SETS[name])]
     hits = np.sum(list(resumable("mixed_bootstrap", keys, one_data_set)), axis=0)
+    name += "".join(f", eigenvalue {value}" for value in smallest)
     return [f"A.{CURVATURES.index(curvature) + 1}", name, *(percent(h, len(keys)) for h in hits)]
 
 
@@ -71,7 +74,8 @@ if __name__ == "__main__":
         "t, BIC",
         "t, stationary",
     ]
-    print_table([*header, "Naive"], map(row_of, itertools.product(N_DATA_SETS, CURVATURES)))
+    cells = [*itertools.product(N_DATA_SETS, CURVATURES), ("aic", 0.1, OTHER_EIGENVALUE)]
+    print_table([*header, "Naive"], map(row_of, cells))
     data = simulate(0, 0)
     times = [timed(lambda: ps.mixed_bootstrap(FORMULA, data, at=AT, n_jobs=1))[1] for _ in range(9)]
     print(f"CPU seconds for 2,000 resamples over 16 models: {np.median(times):.3f}")

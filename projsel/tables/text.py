@@ -31,7 +31,17 @@ def _likely_encodings(raw: bytes) -> list[str]:
     even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
     if max(even, odd) > len(raw[:2000]) / 8:
         return ["utf-16-le" if odd > even else "utf-16-be"]
-    return ["utf-8", "windows-1252"]
+    lenient = raw.decode("utf-8", "surrogateescape")
+    stray = re.search("[\udc80-\udcff]", lenient)
+    if stray and len(re.findall("[\x80-\ud7ff]", lenient)) >= len(
+        re.findall("[\udc80-\udcff]", lenient)
+    ):
+        line = lenient.count("\n", 0, stray.start()) + 1
+        raise InputError(
+            f"Line {line} has a byte that is not UTF-8, in a file that otherwise is. Correct it, "
+            "or name the encoding with --encoding."
+        )
+    return ["windows-1252" if stray else "utf-8"]
 
 
 def decode(raw: bytes, encoding: str | None) -> tuple[str, str]:

@@ -59,3 +59,9 @@ def test_written_text_cannot_be_a_formula():
     assert (
         to_csv(pd.DataFrame({"=a": ["=1+1", " @x"], "b": [-1, 2]})) == "'=a,b\n'=1+1,-1\n' @x,2\n"
     )
+
+
+def test_mixed_encodings_are_not_read_as_two_levels(tmp_path):
+    (tmp_path / "data.csv").write_bytes(CLEAN.encode() + "4,1,Köln\n".encode("cp1252"))
+    with pytest.raises(ps.InputError, match="Line 5 has a byte that is not UTF-8"):
+        read(tmp_path / "data.csv")
