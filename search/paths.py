@@ -54,11 +54,15 @@ class Paths:
         self._folds = self._folds or {self.settings.opening: np.arange(len(weights))}
         while short := {path: f for path, f in self._folds.items() if len(path) < size}:
             grow = self._lasso if self.settings.method == "l1" else self._step
-            grown = grow(short, weights, workers)
-            self._folds = {p: f for p, f in self._folds.items() if p not in short} | grown
+            self._folds = {path: f for path, f in self._folds.items() if path not in short}
+            # A step of two terms and two single steps can arrive at the same path.
+            for path, folds in grow(short, weights, workers):
+                self._folds[path] = np.union1d(self._folds.get(path, folds), folds)
         return self._folds
 
-    def _step(self, short: dict[Path, Ints], weights: Floats, workers: Workers) -> dict[Path, Ints]:
+    def _step(
+        self, short: dict[Path, Ints], weights: Floats, workers: Workers
+    ) -> list[tuple[Path, Ints]]:
         by_terms: dict[frozenset[str], list[Ints]] = defaultdict(list)
         for path, folds in short.items():
             by_terms[frozenset(path)].append(folds)
@@ -81,11 +85,11 @@ class Paths:
             found = map_threads(choose, nodes, threaded=len(nodes) >= 8)
         for (_, folds), own in zip(nodes, found, strict=True):
             best[folds] = own
-        return {
-            path + moves[frozenset(path)][move]: folds[best[folds] == move]
+        return [
+            (path + moves[frozenset(path)][move], folds[best[folds] == move])
             for path, folds in short.items()
             for move in np.unique(best[folds])
-        }
+        ]
 
     def _refit(self, tasks: list, workers: Workers) -> list[Ints]:
         projector, clusters, candidates = self.projector, self.clusters, self.settings.candidates
@@ -101,7 +105,7 @@ class Paths:
 
     def _lasso(
         self, short: dict[Path, Ints], weights: Floats, workers: Workers
-    ) -> dict[Path, Ints]:
+    ) -> list[tuple[Path, Ints]]:
         design, settings, clusters = self.projector.design, self.settings, self.clusters
         fixed = FixedColumns(design, settings.candidates)
 
@@ -113,7 +117,7 @@ class Paths:
         grown: dict[Path, list[int]] = defaultdict(list)
         for fold, path in enumerate(workers.map(order, list(weights))):
             grown[path].append(fold)
-        return {path: np.array(folds) for path, folds in grown.items()}
+        return [(path, np.array(folds)) for path, folds in grown.items()]
 
 
 def _in_tasks(folds: Ints) -> list[Ints]:

@@ -154,3 +154,13 @@ def test_a_bad_pareto_k_names_the_remedy():
     data = simulated(40).assign(y=lambda d: 8 * d.y)
     with pytest.warns(ps.ProjselWarning, match='Pareto k .* unreliable. Use cv="kfold"'):
         ps.select(conjugate_reference("y ~ u + (1 | g)", data), max_terms=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_fold_is_scored_at_every_size_when_steps_differ_in_length(seed):
+    ref = conjugate_reference(
+        "y ~ s(u, k=5) + s(v, k=5) + s(z, k=5)", simulated(40, seed=seed), n_draws=200
+    )
+    sel = ps.select(ref, n_clusters=2, n_draws=30, seed=1)
+    assert sel.summary().elpd.notna().all()
+    np.testing.assert_allclose(sel.stability().sum(), np.arange(1, 7))
