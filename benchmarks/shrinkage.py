@@ -1,4 +1,6 @@
-"""Held-out ELPD of the true submodel, less the reference's, under each kind of shrinkage.
+"""Held-out ELPD of a submodel, less the reference's, under each kind of shrinkage.
+
+The submodels are the true one, x + (1 | g), and (1 | g) alone.
 
 Usage: python -m benchmarks.shrinkage
 """
@@ -8,11 +10,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import projsel as ps
 from benchmarks.common import print_table, resumable
 
-N_ROWS, N_TEST_COPIES, N_DATA_SETS = 240, 10, 5
+N_ROWS, N_TEST_COPIES, N_DATA_SETS = 240, 10, 20
 KINDS = ("estimated", "nominal")
 
 
@@ -37,19 +40,20 @@ def one_data_set(key):
         seed=seed,
         n_jobs=1,
     )
-    options = {"cv": "test", "test_data": data[N_ROWS:], "order": ["x", "(1 | g)"], "n_draws": 150}
+    options = {"cv": "test", "test_data": data[N_ROWS:], "order": ["(1 | g)", "x"], "n_draws": 150}
     found = (ps.select(ref, shrinkage=kind, n_jobs=1, **options).summary() for kind in KINDS)
-    return [table.elpd_diff[2] / N_TEST_COPIES for table in found]
+    return [list(table.elpd_diff[[2, 1]] / N_TEST_COPIES) for table in found]
 
 
 def row_of(cell):
     keys = [[*cell, seed] for seed in range(N_DATA_SETS)]
-    table = pd.DataFrame(resumable("shrinkage", keys, one_data_set))
-    table[2] = table[0] - table[1]
-    return [*cell, *(f"{table[c].mean():.1f} ± {table[c].sem():.1f}" for c in table)]
+    found = np.array(list(resumable("shrinkage", keys, one_data_set)))  # (data sets, kinds, models)
+    columns = [*found[:, :, 0].T, *(found[:, 0] - found[:, 1]).T]
+    return [*cell, *(f"{each.mean():.1f} ± {stats.sem(each):.1f}" for each in columns)]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ps.ProjselWarning)
     cells = itertools.product(("gaussian", "bernoulli", "poisson"), (2, 4, 20))
-    print_table(["Family", "Rows a group", *KINDS, "Difference"], map(row_of, cells))
+    header = ["Family", "Rows a group", *KINDS, "Default's gain", "Gain without x"]
+    print_table(header, map(row_of, cells))
