@@ -5,7 +5,9 @@ import inspect
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
+from pkgutil import walk_packages
 
 import projsel as ps
 
@@ -82,3 +84,10 @@ def test_imports_point_one_way_and_only_references_import_pymc():
 def test_no_public_name_imports_pymc():
     code = "import sys; from projsel import *; sys.exit('pymc' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_wheel_lists_every_package():
+    root = Path(__file__).parents[1]
+    listed = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]
+    found = [name for _, name, is_package in walk_packages(ps.__path__, "projsel.") if is_package]
+    assert sorted(listed["packages"]) == sorted(["projsel", *found])
