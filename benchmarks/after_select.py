@@ -10,6 +10,7 @@ Usage: python -m benchmarks.after_select [SETTING...]
 import itertools
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,9 @@ from scipy import stats
 import projsel as ps
 from benchmarks.common import percent, print_table, resumable
 
-N_NULL_TERMS = 300
-N_UNDER_THE_RULE = 150
-N_ADMITTED = 3
-NOISE = [f"z{j}" for j in range(6)]
+# How many noise terms a fixed size admits, out of how many, and how many such terms to test.
+DESIGNS = [(3, 6, 300), (2, 12, 600)]
+UNDER_THE_RULE = (0, 6, 400)
 TRUE_TERMS = {
     "gaussian_glm": ["x1", "x2"],
     "lmm": ["x1", "(1 | g)"],
@@ -31,9 +31,9 @@ TRUE_TERMS = {
 }
 
 
-def simulate(setting, rng):
+def simulate(setting, noise, rng):
     n_rows = 240 if setting == "bernoulli_glmm" else 100
-    names = ["x1", "x2", "x3", "x4", *NOISE]
+    names = ["x1", "x2", "x3", "x4", *noise]
     draws = rng.normal(size=(n_rows, len(names))) + 0.5 * rng.normal(size=(n_rows, 1))
     data = pd.DataFrame(draws, columns=names).assign(g=np.arange(n_rows) % 12)
     groups = rng.normal(size=12)[data.g]
@@ -50,14 +50,15 @@ def simulate(setting, rng):
     return data, mean
 
 
-def one_data_set(setting, seed):
+def one_data_set(setting, n_admitted, n_noise, seed):
     """Return, for each tested coefficient: p, naive p, covered, naively covered, warned."""
-    data, mean = simulate(setting, np.random.default_rng([seed, list(TRUE_TERMS).index(setting)]))
+    noise = [f"z{j}" for j in range(n_noise)]
+    rng = np.random.default_rng([seed, list(TRUE_TERMS).index(setting)])
+    data, mean = simulate(setting, noise, rng)
     true, family = TRUE_TERMS[setting], "bernoulli" if "bernoulli" in setting else "gaussian"
-    formula = "y ~ " + " + ".join([*true, *NOISE])
-    ref = ps.fit_reference(
-        formula, data, family, draws=400, tune=150, chains=1, seed=seed, n_jobs=1
-    )
+    formula = "y ~ " + " + ".join([*true, *noise])
+    short = {} if setting == "size_rule" else {"draws": 400, "tune": 150, "chains": 1}
+    ref = ps.fit_reference(formula, data, family, seed=seed, n_jobs=1, **short)
     options = {"n_clusters": 5, "seed": seed, "n_jobs": 1}
     if setting == "size_rule":
         sel = ps.select(ref, n_draws=200, early_stopping=True, **options)
@@ -65,9 +66,9 @@ def one_data_set(setting, seed):
         columns = np.column_stack([np.ones(len(data)), data[tested]])
         targets = np.linalg.lstsq(columns, mean)[0][1:]
     else:
-        size = len(true) + N_ADMITTED
+        size = len(true) + n_admitted
         sel = ps.select(ref, validate_search=False, n_draws=10, max_terms=size, **options)
-        tested = [term for term in sel.ranking if term in NOISE] * set(sel.ranking).issuperset(true)
+        tested = [term for term in sel.ranking if term in noise] * set(sel.ranking).issuperset(true)
         targets = 0.0
     if not tested:
         return []
@@ -79,9 +80,11 @@ def one_data_set(setting, seed):
     return [[*map(float, row), warned] for row in rows]
 
 
-def study(setting):
-    wanted, rows = N_UNDER_THE_RULE if setting == "size_rule" else N_NULL_TERMS, []
-    results = resumable(f"after_{setting}", itertools.count(), lambda s: one_data_set(setting, s))
+def study(setting, n_admitted, n_noise, wanted):
+    name, rows = f"after_{setting}_{n_admitted}_of_{n_noise}", []
+    results = resumable(
+        name, itertools.count(), partial(one_data_set, setting, n_admitted, n_noise)
+    )
     for count, found in enumerate(results, 1):
         if len(rows := rows + found) < wanted:
             continue
@@ -90,11 +93,17 @@ def study(setting):
         tests.append(f"{stats.kstest(p, 'uniform').pvalue:.2f}")
         coverage = [percent(each.sum(), len(p)) for each in (covers, naive_covers)]
         tests = ["-"] * 3 if setting == "size_rule" else tests
-        return [setting, count, len(p), *tests, *coverage, int(warned.sum())]
+        admitted = f"{n_admitted} of {n_noise}" if n_admitted else "-"
+        return [setting, admitted, count, len(p), *tests, *coverage, int(warned.sum())]
     raise AssertionError
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ps.ProjselWarning)
-    header = ["Setting", "Data sets", "Terms", "Rejected, %", "Naive, %", "KS p", "Covered, %"]
-    print_table([*header, "Naive, %", "Warned"], map(study, sys.argv[1:] or TRUE_TERMS))
+    cells = [
+        (setting, *design)
+        for setting in sys.argv[1:] or TRUE_TERMS
+        for design in ([UNDER_THE_RULE] if setting == "size_rule" else DESIGNS)
+    ]
+    header = ["Setting", "Noise admitted", "Data sets", "Terms", "Rejected, %", "Naive, %", "KS p"]
+    print_table([*header, "Covered, %", "Naive, %", "Warned"], itertools.starmap(study, cells))

@@ -22,7 +22,7 @@ PRINTED = [
 CURVATURES = (0, 0.1, 1, 10)
 PENALTY = 0.01  # gives about the naive coverage of Table A.1
 OTHER_EIGENVALUE = 0.005  # also within the rounding of the printed covariance
-N_DATA_SETS = {"aic": 400, "lasso": 100}
+N_DATA_SETS = {"aic": 1000, "lasso": 400}
 
 
 def mean(x, curvature):
@@ -74,7 +74,8 @@ if __name__ == "__main__":
         "t, BIC",
         "t, stationary",
     ]
-    cells = [*itertools.product(N_DATA_SETS, CURVATURES), ("aic", 0.1, OTHER_EIGENVALUE)]
+    selectors = [("aic",), ("aic", OTHER_EIGENVALUE), ("lasso",)]
+    cells = [(name, curvature, *rest) for curvature in CURVATURES for name, *rest in selectors]
     print_table([*header, "Naive"], map(row_of, cells))
     data = simulate(0, 0)
     times = [timed(lambda: ps.mixed_bootstrap(FORMULA, data, at=AT, n_jobs=1))[1] for _ in range(9)]

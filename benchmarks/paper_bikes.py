@@ -21,20 +21,27 @@ FORMULAS = {
     "GLMM": " + ".join([LINES, *(f"({LINES} | {factor})" for factor in FACTORS)]),
     "GAMM": " + ".join([*(f"s({x})" for x in WEATHER), *(f"(1 | {factor})" for factor in FACTORS)]),
 }
+PRIORS = {"GLMM": ps.Prior("horseshoe", global_scale=0.01), "GAMM": ps.Prior("normal")}
+# Pareto k is bad for the Poisson models, so they are scored by K-fold as well.
+RUNS = [("poisson", "loo"), ("poisson", "kfold"), ("negative_binomial", "loo")]
+MAX_TERMS = 14
 
 
-def analyse(data, model, family):
-    ref = ps.fit_reference(f"count ~ {FORMULAS[model]}", data, family, draws=500, seed=1, n_jobs=1)
-    reliable = family != "poisson"  # where Pareto k is bad, validating the search is no help
-    options = {"n_loo": 50} if reliable else {"validate_search": False}
-    sel = ps.select(ref, max_terms=12, n_draws=200, seed=1, n_jobs=1, **options)
-    size = sel.suggest_size() or "over 12"
-    return [model, family, int((sel.pareto_k > 0.7).sum()), size, ", ".join(sel.ranking[:10])]
+def analyse(data, model, family, cv):
+    formula, options = f"count ~ {FORMULAS[model]}", {"seed": 1, "n_jobs": 1}
+    ref = ps.fit_reference(formula, data, family, prior=PRIORS[model], draws=500, **options)
+    options |= {"n_loo": 100} if cv == "loo" else {}
+    sel = ps.select(ref, cv=cv, max_terms=MAX_TERMS, **options)
+    bad = "-" if sel.pareto_k is None else int((sel.pareto_k > 0.7).sum())
+    size = sel.suggest_size() or f"over {MAX_TERMS}"
+    elpd = f"{sel.reference_elpd:,.0f}"
+    return [model, family, cv, bad, elpd, size, ", ".join(sel.ranking[:10])]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ps.ProjselWarning)
     days = pd.read_csv(sys.argv[1]).rename(columns=UCI_NAMES)
-    keys = [[model, family] for family in ("poisson", "negative_binomial") for model in FORMULAS]
+    keys = [[model, *run] for model in FORMULAS for run in RUNS]
     rows = resumable("paper_bikes", keys, lambda key: analyse(days, *key))
-    print_table(["Model", "Family", "Rows with k > 0.7", "Size", "First terms"], rows)
+    header = ["Model", "Family", "cv", "k > 0.7", "Reference ELPD", "Size", "First ten terms"]
+    print_table(header, rows)
