@@ -3,7 +3,6 @@
 Usage: python -m benchmarks.mixed_bootstrap
 """
 
-
 import numpy as np
 import pandas as pd
 

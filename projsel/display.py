@@ -11,6 +11,11 @@ def number(value: float) -> str:
     return f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
+def one_decimal(value: float) -> str:
+    """Write an ELPD, with no negative zero, and with an exponent when it is huge."""
+    return f"{round(value, 1) + 0.0:.1f}" if abs(value) < 1e9 else number(value)
+
+
 class Displayed:
     """A result that shows as a headline, some sentences and a table."""
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from projsel.archive import Saveable
 from projsel.arrays import Floats
-from projsel.display import Displayed
+from projsel.display import Displayed, one_decimal
 from projsel.errors import InputError, check_count, warn
 from projsel.families.binomial import Binomial
 from projsel.inference.replay import infer_after_search
@@ -251,12 +251,12 @@ class Selection(Displayed, Saveable):
 
     def _remarks(self) -> list[str]:
         method, *warnings = self.notes
-        return [f"{method} The reference's ELPD is {self.reference_elpd:.1f}.", *warnings]
+        return [f"{method} The reference's ELPD is {one_decimal(self.reference_elpd)}.", *warnings]
 
     def _shown_table(self) -> pd.DataFrame:
         table = self.summary()
         numbers = table.columns.drop("term")
-        return table.assign(**{c: (table[c].round(1) + 0.0).map("{:.1f}".format) for c in numbers})
+        return table.assign(**{c: table[c].map(one_decimal) for c in numbers})
 
     def _overview(self) -> "xr.Dataset":
         return self.summary().to_xarray().assign_attrs(formula=self._reference.design.formula)

@@ -11,10 +11,12 @@ import xarray as xr
 
 from projsel.archive import Saveable
 from projsel.arrays import Floats, Ints
+from projsel.design import Design
 from projsel.design.frames import as_frame
 from projsel.design.syntax import Node
+from projsel.design.variables import Categorical
 from projsel.display import Displayed
-from projsel.errors import InputError, check_choice, check_count, check_level, warn
+from projsel.errors import InputError, check_choice, check_count, check_level, listing, warn
 from projsel.plots import effects
 from projsel.projection import Projector, thin_draws
 from projsel.projection.predictive import Predictive, log_sum_exp
@@ -275,6 +277,18 @@ def make_projection(
     return Projection(reference, projected, labels, seed)
 
 
+def _check_contrasts(design: Design, labels: list[str]) -> None:
+    for term in design.in_order(labels):
+        has_contrasts = any(
+            isinstance(v, Categorical) and not v.every_level for v in term.variables
+        )
+        if has_contrasts and (missing := [label for label in term.needs if label not in labels]):
+            warn(
+                f"{term.label!r} keeps its contrasts from the reference, so without "
+                f"{listing(missing)} it may have fewer columns than its formula would give."
+            )
+
+
 def project(
     ref: ReferenceModel,
     terms: str | Iterable[str],
@@ -298,7 +312,8 @@ def project(
     n_draws
         How many evenly spaced draws to project, one by one.
     n_clusters
-        Project the means of this many clusters of draws instead.
+        Project the means of this many clusters of draws instead. A prediction then has one draw
+        for each cluster: average them with ``draw_weights``.
     shrinkage
         ``"estimated"`` estimates the dispersion of the fit to the reference's predictions.
         ``"nominal"`` holds it at the family's own, which shrinks group effects a second time.
@@ -311,9 +326,11 @@ def project(
     >>> proj.predict(newdata).mean(["chain", "draw"])  # doctest: +SKIP
     """
     reference = reference_of(ref)
+    labels = reference.design.resolve(terms)
+    _check_contrasts(reference.design, labels)
     return make_projection(
         reference,
-        reference.design.resolve(terms),
+        labels,
         n_draws=n_draws,
         n_clusters=n_clusters,
         shrinkage=shrinkage,

@@ -72,6 +72,7 @@ class HeldOut(Record):
     reference_all_draws: Scores
     subsample: Subsample | None = None
     pareto_k: Floats | None = None
+    n_unsupported: int = 0  # rows with a level of a population factor that their training lacks
 
 
 class Validation(Protocol):

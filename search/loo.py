@@ -49,7 +49,8 @@ class _Scorer:
     def __call__(self, task: tuple[frozenset[str], Ints]) -> tuple[Scores, FitCount]:
         labels, rows = task
         projector, parts = self.projector.fork(), []
-        family, trials = projector.design.family, projector.design.observations.trials[rows]
+        family, observed = projector.design.family, projector.design.observations
+        responses = observed.y[rows], self.y[rows], observed.trials[rows]
         for number, batch in enumerate(batches(len(self.draws), len(self.y))):
             draws = self.draws[batch]
             if self.targets is not None:
@@ -59,7 +60,7 @@ class _Scorer:
             fits = projector.fit(labels, targets)
             dispersion = projector.dispersion(fits, targets)
             predictive = Predictive(family, fits.linpred[:, rows], dispersion, draws)
-            log_density = predictive.log_density(self.y[rows], trials)
+            log_density = predictive.moved_log_density(*responses)
             parts.append(Scores.of(predictive, log_density, self.log_weights[rows, batch].T))
         return Scores.added(parts), projector.count
 
@@ -85,14 +86,15 @@ class LooValidation:
         design, dispersion = reference.design, reference.dispersion_of(draws)
         log_prior = np.log(self.paths.clusters.weights[draws])
         kept = np.empty((n_rows * keep_weights, len(draws)), storage_type(n_rows * len(draws)))
-        pareto_k = np.empty(n_rows)
+        observed, pareto_k = design.observations, np.empty(n_rows)
 
         def reweigh(rows: slice) -> tuple[slice, Scores]:
             linpred = reference.linpred[:, rows][draws]
             predictive = Predictive(design.family, linpred, dispersion, draws)
-            log_density = predictive.log_density(self._y[rows], design.observations.trials[rows])
+            responses = observed.y[rows], self._y[rows], observed.trials[rows]
+            log_density = predictive.moved_log_density(*responses)
             # A row of weight 3 is three observations, and a fold leaves one of them out.
-            left_out = np.minimum(design.observations.weights[rows], 1.0)
+            left_out = np.minimum(observed.weights[rows], 1.0)
             log_ratios = log_prior - (np.maximum(log_density, -1e300) * left_out).T
             log_weights, pareto_k[rows] = smooth_log_weights(log_ratios)
             if keep_weights:

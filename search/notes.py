@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from projsel.search.evaluation import HeldOut
 from projsel.search.psis import RELIABLE_K
 from projsel.search.result import SearchResult
 from projsel.search.size_rule import SizeRule
 from projsel.search.statistics import STATISTICS
 
 _TOLERABLE_SHARE = 0.01
+_GROSS_SHORTFALL = 50.0  # of log density: a Gaussian residual of ten standard deviations
 
 
 def method_in_words(result: SearchResult) -> str:
@@ -26,9 +28,18 @@ def method_in_words(result: SearchResult) -> str:
     return f"{scored}, with the search repeated in every fold."
 
 
+def _dominant_row(held: HeldOut) -> int | None:
+    """Return the row that falls further below the median log density than all others together."""
+    density = held.reference.log_density
+    shortfalls = np.where(held.weights > 0, np.maximum(np.median(density) - density, 0.0), 0.0)
+    worst = int(np.argmax(shortfalls))
+    others = np.delete(shortfalls, worst).sum()
+    return worst if shortfalls[worst] > max(others, _GROSS_SHORTFALL) else None
+
+
 def warnings_of(result: SearchResult) -> list[str]:
     """Return what went wrong in a selection."""
-    found, pareto_k = [], result.held_out.pareto_k
+    found, held, pareto_k = [], result.held_out, result.held_out.pareto_k
     if pareto_k is not None and (n_bad := int(np.sum(pareto_k > RELIABLE_K))):
         many = n_bad > _TOLERABLE_SHARE * len(pareto_k)
         found.append(
@@ -36,6 +47,18 @@ def warnings_of(result: SearchResult) -> list[str]:
             f"{'the ELPD is' if many else 'their part of the ELPD is'} unreliable. Use "
             'cv="kfold", which refits the reference. Rows with a large k are those that the model '
             "predicts badly: look for outliers, or for overdispersion that another family allows."
+        )
+    if held.n_unsupported:
+        found.append(
+            f"{held.n_unsupported:,} held-out rows have a factor level that their training rows "
+            "lack, so submodels take it for another level and score too low. Merge rare levels, "
+            "or spread them over the folds with fit_folds(stratify=...)."
+        )
+    if (row := _dominant_row(held)) is not None:
+        found.append(
+            f"The reference predicts held-out row {row} (counting from 0) so badly that it "
+            "outweighs all the others, and decides the size. Check that row for an error or an "
+            "extreme predictor, or use a family with heavier tails."
         )
     if result.n_failed:
         found.append(

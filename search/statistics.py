@@ -130,7 +130,8 @@ class Measured(NamedTuple):
         """Return the value with its standard error, which counts subsampling too."""
         weights, count = held.weights, held.weights.sum()
         centred = self.influence - weights @ self.influence / count
-        squares, sampling = weights @ centred**2, 0.0
+        with np.errstate(over="ignore"):
+            squares, sampling = weights @ centred**2, 0.0
         if self.correction is not None and held.subsample is not None:
             rows, change = held.subsample.rows, self.correction
             shift, sampling = sampled_total(held.subsample, weights[rows] * change)

@@ -19,6 +19,7 @@ _WIDE = 40  # more fixed candidates than this are shortlisted by the score test
 _SHORTLIST = 10
 _FEW_FOLDS = 2  # refitting this many costs no more than a linearisation
 _CLOSE_CALL = 0.05  # of the change that a fold makes to a gap: the linearisation's error
+_TIE_BREAK = 1e-7
 _CELLS_AT_ONCE = 2_000_000
 _DIRECT_CELLS = 10_000_000  # the most cells of fold targets that one step may screen
 _CACHED_CELLS = 20_000_000
@@ -94,6 +95,17 @@ class Stepper:
             misfit = np.maximum(misfit, 0.0)
         return (family.divergence(misfit, noise) * shares).sum(axis=-1)
 
+    def _tie_break(self, fits: Fits, shares: Floats) -> float:
+        """Favour the smaller Laplace objective, by too little to matter unless divergences tie.
+
+        They do once a group term spans the candidates that are constant within its groups. The
+        one that leaves the least to the group effects should then come first.
+        """
+        count = self.projector.design.observations.weights.sum()
+        return _TIE_BREAK * float(
+            np.nan_to_num(fits.objective @ shares / count, posinf=0, neginf=0)
+        )
+
     def _screen(
         self, chosen: frozenset[str], moves: list[Move], targets: Targets, shares: Floats
     ) -> Floats:
@@ -149,7 +161,8 @@ class Stepper:
         def divergence(labels: frozenset[str]) -> Floats:
             full_data = targets is self.clusters.targets
             fits = self._fits(labels) if full_data else self.projector.fit(labels, targets)
-            return self._divergence(self.projector.misfit(fits, targets), targets.noise, shares)
+            misfit = self.projector.misfit(fits, targets)
+            return self._divergence(misfit, targets.noise, shares) + self._tie_break(fits, shares)
 
         return self._gains(chosen, moves, divergence)
 
@@ -161,7 +174,8 @@ class Stepper:
 
         def divergence(labels: frozenset[str]) -> Floats:
             misfit = self._linearisation(labels).deviances(mixture) / count
-            return self._divergence(misfit, noise, mixture.shares)
+            tie_break = self._tie_break(self._fits(labels), self.clusters.shares)
+            return self._divergence(misfit, noise, mixture.shares) + tie_break
 
         return self._gains(chosen, moves, divergence)
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 
 import pandas as pd
@@ -113,4 +114,8 @@ def learn_terms(expansion: Expansion, frame: pd.DataFrame) -> list[Term]:
         FixedTerm(_label(product), tuple(_lower_order(product, labels)), variables)
         for product, variables in zip(ordered, coded, strict=True)
     ]
+    if expansion.intercept is False:  # the first factor stands in for it, in the others' contrasts
+        factors = [term for term in fixed if term.has_factor and len(term.variables) == 1]
+        later = {term.label: replace(term, needs=(factors[0].label,)) for term in factors[1:]}
+        fixed = [later.get(term.label, term) for term in fixed]
     return [*fixed, *penalised, *_group_terms(expansion.bars, labels, frame, learn)]

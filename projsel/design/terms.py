@@ -10,7 +10,7 @@ import pandas as pd
 from projsel.arrays import Floats, Ints
 from projsel.design.splines import Spline
 from projsel.design.syntax import Node
-from projsel.design.variables import Grouping, Variable
+from projsel.design.variables import Categorical, Grouping, Variable
 from projsel.records import Record
 
 INTERCEPT = "Intercept"
@@ -50,6 +50,10 @@ class Term(Record):
 @dataclass(frozen=True, eq=False)
 class FixedTerm(Term):
     """Population coefficients: ``x``, a factor, or an interaction."""
+
+    @property
+    def has_factor(self) -> bool:
+        return any(isinstance(variable, Categorical) for variable in self.variables)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,7 @@ class Family(Record):
     link: str
 
     name: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()  # what other packages call it, in letters alone
     kernels: ClassVar[dict[str, RowKernel]]  # by link; the first is the default
     support: ClassVar[str]  # the responses that it takes, in words
     dispersion_name: ClassVar[str | None] = None
@@ -143,7 +144,11 @@ def get_family(family: str | Family, link: str | None = None) -> Family:
     """Look a family up by name."""
     if isinstance(family, Family):
         return family
-    by_letters = {name.replace("_", ""): kind for name, kind in known_families().items()}
+    by_letters = {
+        name.replace("_", ""): kind
+        for kind in known_families().values()
+        for name in (kind.name, *kind.aliases)
+    }
     kind = by_letters.get("".join(filter(str.isalpha, str(family).lower())))
     if kind is None:
         raise InputError(

@@ -14,6 +14,7 @@ def _identity(y: float, eta: float, _shape: float) -> tuple[float, float, float]
 
 class Gaussian(Family):
     name = "gaussian"
+    aliases = ("normal",)
     kernels: ClassVar[dict[str, RowKernel]] = {"identity": _identity}
     support = "numbers"
     dispersion_name = "sigma"

@@ -23,6 +23,7 @@ def _inverse_squared(y: float, eta: float, _shape: float) -> tuple[float, float,
 
 class InverseGaussian(Family):
     name = "inverse_gaussian"
+    aliases = ("wald",)
     kernels: ClassVar[dict[str, RowKernel]] = {"log": _log, "inverse_squared": _inverse_squared}
     support = "positive numbers"
     dispersion_name = "shape"

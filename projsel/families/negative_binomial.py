@@ -26,6 +26,7 @@ def _log(y: float, eta: float, alpha: float) -> tuple[float, float, float]:
 
 class NegativeBinomial(Family):
     name = "negative_binomial"
+    aliases = ("negbinomial", "negbin", "nb")
     kernels: ClassVar[dict[str, RowKernel]] = {"log": _log}
     support = "counts: whole numbers from 0 up"
     dispersion_name = "alpha"

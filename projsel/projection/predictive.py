@@ -42,6 +42,19 @@ class Predictive(NamedTuple):
             return self.family.evaluate("log_likelihood", self.draws, y, self.linpred)
         return self.family.log_density(y, self.linpred, self._dispersion, trials)
 
+    def moved_log_density(self, y: Floats, moved: Floats, trials: Floats) -> Floats:
+        """Return the log density of responses moved from ``y``, perhaps out of the support.
+
+        Beyond the Gaussian it is the exponential family's line through ``y``, which leaves out
+        only terms without the linear predictor.
+        """
+        family, dispersion = self.family, self._dispersion
+        if family.is_linear or np.array_equal(y, moved):
+            return self.log_density(moved, trials)
+        scale = family.variance(np.ones(1), dispersion) if family.is_scaled else 1.0
+        slope = trials * family.natural(self.linpred, dispersion) / scale
+        return self.log_density(y, trials) + slope * (moved - y)
+
     def sample(self, rng: np.random.Generator, trials: Floats) -> Floats:
         """Draw one response for each draw and row."""
         if isinstance(self.family, Latent):

@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from projsel._version import __version__
-from projsel.display import number
+from projsel.display import number, one_decimal
 from projsel.files import FilePath, replacing, writable
 from projsel.inference.result import InferenceResult
 from projsel.search.notes import why_no_size
@@ -103,7 +103,7 @@ def write_report(selection: Any, path: FilePath, *, inference: InferenceResult |
         submodel=None if size is None else _submodel(selection, size),
         method=method,
         warnings=warnings,
-        reference_elpd=selection.reference_elpd,
+        reference_elpd=one_decimal(selection.reference_elpd),
         sizes=_table(selection._shown_table()),
         sizes_figure=_image(selection.plot().figure),
         stability_figure=None if stability is None else _image(selection.plot_stability().figure),

@@ -87,3 +87,9 @@ def test_projected_dispersion_minimises_kl(name, dispersion):
     noise = family.noise(mean, np.array([dispersion]), weights)
     found = family.project_dispersion(misfit, noise, mean, np.log(fit), weights)
     assert found[0] == pytest.approx(np.exp(best.x), rel=1e-4)
+
+
+def test_other_packages_names_are_known():
+    names = ["negbinomial", "Negative Binomial", "inverse.gaussian", "wald", "normal"]
+    expected = ["negative_binomial"] * 2 + ["inverse_gaussian"] * 2 + ["gaussian"]
+    assert [get_family(name).name for name in names] == expected

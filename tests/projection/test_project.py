@@ -100,3 +100,10 @@ def test_smooths_extend_linearly_and_plot():
 def test_an_unknown_term_names_the_nearest(mixed):
     with pytest.raises(ps.InputError, match=r"Did you mean '\(1 \| g\)'"):
         ps.project(mixed, ["(1 | gg)"])
+
+
+def test_without_an_intercept_a_second_factor_needs_the_first():
+    ref = conjugate_reference("y ~ 0 + f + g", simulated())
+    assert ps.select(ref, n_draws=20, seed=1).ranking == ["f", "g"]
+    with pytest.warns(ps.ProjselWarning, match="keeps its contrasts .* without 'f'"):
+        ps.project(ref, ["g"], n_draws=2)

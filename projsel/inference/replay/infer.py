@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -81,22 +81,46 @@ def _method_notes(reference: Reference, with_size_rule: bool, refits: bool) -> l
     return notes
 
 
+class _Explored(NamedTuple):
+    law: StatisticLaw
+    effective_draws: float  # the fewest near the estimate
+    n_unanswered: int
+
+
 def _explore(
     replay: SearchReplay, move: moving.Mover, law: StatisticLaw, y: Any, step: Any
-) -> tuple[StatisticLaw, float]:
-    """Return a target's conditional law, and the fewest effective draws near its estimate."""
-    effective = [np.inf]
+) -> _Explored:
+    """Find a target's conditional law."""
+    effective, answers = [np.inf], []
 
     def inside(value: float) -> bool:
         distance = value - law.observed
         moved = move(distance)
         if moved.weights is not None and abs(distance) <= _DISTANCE_THAT_MATTERS * law.sd:
             effective.append(moved.weights.sum() ** 2 / (moved.weights**2).sum())
-        return replay.repeats(moved, y + distance * step)
+        answers.append(replay.repeats(moved, y + distance * step))
+        return bool(answers[-1])
 
     clear = abs(law.observed / law.sd - null_centre(law.df)) > _CLEAR_EFFECT
     budget: Any = _SCAN_OF_A_CLEAR_EFFECT if clear else _SCAN
-    return scan_line(one_at_a_time(inside), law, **budget), min(effective)
+    found = scan_line(one_at_a_time(inside), law, **budget)
+    return _Explored(found, min(effective), answers.count(None))
+
+
+def _replay_cautions(explored: dict[str, _Explored]) -> list[str]:
+    cautions = []
+    if weak := [n for n, own in explored.items() if own.effective_draws < _FEWEST_EFFECTIVE_DRAWS]:
+        cautions.append(
+            f"The reweighting degenerates for {listing(weak)}: fewer than "
+            f"{_FEWEST_EFFECTIVE_DRAWS} effective draws are left near the estimate. Fit the "
+            "reference with more draws, or pass refit=."
+        )
+    if unanswered := [name for name, own in explored.items() if own.n_unanswered]:
+        cautions.append(
+            f"The ELPD is undefined along part of the line for {listing(unanswered)}, which counts "
+            "as another selection. Give a size, so that only the search is replayed."
+        )
+    return cautions
 
 
 def infer_after_search(
@@ -156,12 +180,7 @@ def infer_after_search(
     with progress_bar("Replaying the selection", len(tasks), progress) as advance:
         found = workers.map(lambda t: _explore(replay, t[0], t[1].law, y, t[2]), tasks, advance)
     explored = dict(zip(testable, found, strict=True))
-    if weak := [name for name, (_, count) in explored.items() if count < _FEWEST_EFFECTIVE_DRAWS]:
-        cautions.append(
-            f"The reweighting degenerates for {listing(weak)}: fewer than "
-            f"{_FEWEST_EFFECTIVE_DRAWS} effective draws are left near the estimate. Fit the "
-            "reference with more draws, or pass refit=."
-        )
+    cautions += _replay_cautions(explored)
     for caution in cautions:
         warn(caution)
     if untestable := [name for name in lines if name not in testable]:
@@ -170,6 +189,6 @@ def infer_after_search(
         selected=list(selected),
         level=level,
         notes=(*_method_notes(reference, with_size_rule, refit is not None), *cautions),
-        _laws={name: explored[name][0] if name in explored else None for name in lines},
+        _laws={name: explored[name].law if name in explored else None for name in lines},
         _curves=curves,
     )

@@ -13,6 +13,8 @@ from projsel.reference_models.draws import reference_from_draws
 from projsel.reference_models.gaussian_part import GaussianPart
 from projsel.solver import Structure, multiply, multiply_transposed, working_values
 
+_LEAST_SHARE = 0.05
+
 
 class Moved(NamedTuple):
     """Draws for a changed response, with their weights."""
@@ -44,6 +46,13 @@ def _working(reference: Reference) -> _Working:
     return _Working(weight, response - reference.prior_centre, family.mean_slope(linpred), scales)
 
 
+def _shifted(reference: Reference, shift: Floats) -> Reference:
+    linpred = reference.linpred + shift
+    if reference.design.family.link.startswith("inverse"):  # these links must stay positive
+        linpred = np.maximum(linpred, _LEAST_SHARE * reference.linpred)
+    return replace(reference, linpred=linpred)
+
+
 @dataclass(frozen=True, eq=False)
 class _ByScales:
     reference: Reference
@@ -53,11 +62,9 @@ class _ByScales:
     quadratic: Floats
 
     def __call__(self, distance: float) -> Moved:
-        linpred = self.reference.linpred + multiply(self.structure, distance * self.responses)
+        moved = _shifted(self.reference, multiply(self.structure, distance * self.responses))
         log_weights = -distance * self.linear - 0.5 * distance**2 * self.quadratic
-        return Moved(
-            replace(self.reference, linpred=linpred), np.exp(log_weights - log_weights.max())
-        )
+        return Moved(moved, np.exp(log_weights - log_weights.max()))
 
 
 def movers_by_scales(reference: Reference, steps: Floats) -> list[Mover]:
@@ -93,9 +100,7 @@ def movers_by_covariance(reference: Reference, steps: Floats) -> list[Mover]:
     scores = (steps / work.slope * work.weight) @ centred.T / work.scales.mean()
 
     def mover(response: Floats) -> Mover:
-        return lambda distance: Moved(
-            replace(reference, linpred=reference.linpred + distance * response), None
-        )
+        return lambda distance: Moved(_shifted(reference, distance * response), None)
 
     return [mover(response) for response in scores @ centred / reference.n_draws]
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from projsel.arrays import Floats
 from projsel.inference.replay.moving import Moved
 from projsel.projection import Projector, cluster_draws
@@ -22,8 +24,11 @@ class SearchReplay:
     size: int
     with_size_rule: bool
 
-    def repeats(self, moved: Moved, y: Floats) -> bool:
-        """Say whether these draws and this response select the same set of terms."""
+    def repeats(self, moved: Moved, y: Floats) -> bool | None:
+        """Say whether these draws and this response select the same set of terms.
+
+        ``None`` means that the ELPD is not a number there, so the size rule has no answer.
+        """
         result, settings, labels = self.result, self.result.settings, self.result.cluster_labels
         if moved.reference.source == "refit":
             labels = cluster_draws(moved.reference.linpred, settings.n_clusters, settings.seed)
@@ -36,6 +41,9 @@ class SearchReplay:
 
         validation = LooValidation(paths, Workers(1), y, result.held_out.subsample)
         for size in range(len(settings.forced), self.size + 1):
-            if SizeRule().qualifying(validation.held_out, [validation.score(size)])[0]:
+            held, scored = validation.held_out, validation.score(size)
+            if np.isnan(scored.scores.log_density + held.reference.log_density).any():
+                return None
+            if SizeRule().qualifying(held, [scored])[0]:
                 return size == self.size
         return False

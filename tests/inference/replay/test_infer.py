@@ -87,3 +87,27 @@ def test_few_effective_draws_are_warned_of(horseshoe):
     few = ps.fit_reference(horseshoe.formula, horseshoe.data, draws=20, tune=50, seed=1)
     with pytest.warns(ps.ProjselWarning, match="reweighting degenerates"):
         ps.select(few, validate_search=False, **QUICK).infer(1)
+
+
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [
+        ("gamma", "log"),
+        ("gamma", "inverse"),
+        ("negative_binomial", None),
+        ("inverse_gaussian", None),
+    ],
+)
+def test_the_size_rule_is_replayed_where_the_response_leaves_its_support(family, link):
+    rng, data = np.random.default_rng(0), simulated(200)
+    mean = np.exp(2 + 0.7 * np.tanh(data.x) + 0.7 * np.tanh(data.z))
+    skewed = rng.wald(mean, 10) if family == "inverse_gaussian" else rng.gamma(1, mean)
+    data["y"] = rng.poisson(skewed) if family == "negative_binomial" else skewed
+    ref = ps.fit_reference(
+        "y ~ tanh(x) + tanh(z) + u", data, family, link=link, draws=300, tune=150, seed=1
+    )
+    result = ps.select(ref, **QUICK).infer(targets="tanh(x)")
+    row, pieces = result.summary().iloc[0], np.asarray(result.truncation["tanh(x)"])
+    low, high = next(p for p in pieces if p[0] <= row.estimate <= p[1])
+    assert high - low > row.naive_upper - row.naive_lower
+    assert not any("undefined" in note for note in result.notes)
