@@ -7,22 +7,24 @@ import numpy as np
 
 from projsel.arrays import Bools, Floats
 from projsel.design import Design, FixedTerm, build_design
+from projsel.design.terms import INTERCEPT
 from projsel.errors import InputError, check_count, check_level, listing, nearest, warn
 from projsel.families import get_family
 from projsel.inference.confidence.comparisons import posi_maxima, standard_errors, widened
-from projsel.inference.confidence.focus import Focus
+from projsel.inference.confidence.focus import Focus, entangled
 from projsel.inference.confidence.gaussian import gaussian_distribution
 from projsel.inference.confidence.result import ConfidenceCurve, ConfidenceResult
 from projsel.inference.confidence.sampled import afresh, by_reweighting
 from projsel.inference.selective.replay import Replay
 from projsel.inference.selectors import Selector, as_selector
-from projsel.mixed import Layout, fit_layout, lay_out
+from projsel.mixed import Layout, MixedFit, fit_layout, lay_out
 from projsel.runtime.progress import progress_bar
 from projsel.runtime.workers import Workers, resolve_seed
 
 _CANONICAL = {"gaussian": "identity", "poisson": "log", "binomial": "logit", "bernoulli": "logit"}
 _CANONICAL |= {"gamma": "inverse", "exponential": "inverse", "inverse_gaussian": "inverse_squared"}
 _FEW_SAMPLES = 100
+_WIDEST_SAMPLED = 12.0  # HC3 standard errors, in the model's own
 
 
 def _design(formula: str, data: Any, family: str, **options: Any) -> Design:
@@ -39,8 +41,8 @@ def _design(formula: str, data: Any, family: str, **options: Any) -> Design:
     return design
 
 
-def _names(chosen: Layout, whole: Layout, targets: str | Iterable[str] | None) -> list[str]:
-    known = [name for name in chosen.fixed_names if name not in whole.aliased]
+def _names(chosen: Layout, targets: str | Iterable[str] | None) -> list[str]:
+    known = [name for name in chosen.fixed_names if name not in chosen.aliased]
     if targets is None:
         return known[chosen.design.intercept :]
     for name in (names := [targets] if isinstance(targets, str) else list(targets)):
@@ -49,6 +51,37 @@ def _names(chosen: Layout, whole: Layout, targets: str | Iterable[str] | None) -
                 f"The selected model has no coefficient {name!r}. {nearest(name, known)}"
             )
     return names
+
+
+def _notes(
+    curves: dict[str, ConfidenceCurve], fit: MixedFit, whole: Layout, spanned: set[str]
+) -> list[str]:
+    notes = []
+    if few := [name for name, curve in curves.items() if curve.n_samples < _FEW_SAMPLES]:
+        notes.append(
+            f"Few samples kept the selection for {listing(few)}. Raise n_samples or delta."
+        )
+    if flat := [name for name, c in curves.items() if len(c.grid) and np.ptp(c.chances) < 0.45]:
+        notes.append(
+            f"The conditioning leaves almost no information on {listing(flat)}. Raise delta."
+        )
+    if fit._is_separated:
+        notes.append(
+            "The selected model is separated, so its naive and PoSI intervals mean nothing."
+        )
+    if unknowable := [name for name in curves if name in spanned]:
+        notes.append(
+            f"The other candidates' columns span {listing(unknowable)}, so the conditioning leaves "
+            "no information. Drop the redundant columns."
+        )
+    chosen = fit._layout.terms
+    below = {label for term in whole.terms if term not in chosen for label in term.needs}
+    if moved := [n for term in chosen if term.label in below for n in term.names() if n in curves]:
+        notes.append(
+            f"The curves of {listing(moved)} are for the model with the unselected interactions, "
+            "so they give the effect where the other variable is 0. Centre those variables."
+        )
+    return notes
 
 
 def confidence_distribution(
@@ -117,40 +150,38 @@ def confidence_distribution(
     if whole.structure.n_fixed >= len(y) - 1:
         raise InputError("This needs more rows than coefficients. Use select with Selection.infer.")
     fit = fit_layout(lay_out(design, chosen), y)
-    names, (plain, sandwich) = _names(fit._layout, whole, targets), standard_errors(fit)
+    names, (plain, sandwich) = _names(fit._layout, targets), standard_errors(fit)
+    spanned = entangled(whole)
 
     def selected(responses: Floats) -> Bools:
         return np.array([each == chosen for each in rule.select_many(responses)], dtype=bool)
 
     def distribution(name: str) -> ConfidenceCurve:
-        focus, place = Focus.of(whole, name), fit._layout.fixed_names.index(name)
-        extra = min(sandwich[place], 12 * focus.se) * robust
-        widest, rng = 5.5 * np.hypot(1, extra / focus.se), np.random.default_rng([seed, place])
+        place = fit._layout.fixed_names.index(name)
+        own = float(fit.coef.iloc[place]), float((sandwich if robust else plain)[place])
+        if name in spanned:
+            return ConfidenceCurve(np.empty(0), np.empty(0), *own, np.nan, np.nan)
+        focus, rng = Focus.of(whole, name), np.random.default_rng([seed, place])
+        excess = sandwich[place] / focus.se * robust
+        widest = 5.5 * np.hypot(1, min(excess, _WIDEST_SAMPLED))
         if design.family.is_linear:
             table = gaussian_distribution(focus, selected, widest)
         else:
             method = afresh if design.family.is_scaled else by_reweighting
             table = method(focus, selected, widest, n_samples, delta, rng)
-        table = widened(table, extra) if robust and len(table.grid) else table
-        own = float(fit.coef.iloc[place]), float((sandwich if robust else plain)[place])
+        if robust:
+            reach = widest * focus.se if excess > _WIDEST_SAMPLED else np.inf
+            table = widened(table, focus.centre, sandwich[place], reach)
         return ConfidenceCurve(table.grid, table.chances, *own, table.delta, float(table.n_samples))
 
     ours = isinstance(selector, str | Selector)
     with progress_bar("Conditioning", len(names), progress) as advance:
         found = Workers(n_jobs if ours else n_jobs or 1, executor).map(distribution, names, advance)
-    curves, notes = dict(zip(names, found, strict=True)), []
-    if few := [name for name, curve in curves.items() if curve.n_samples < _FEW_SAMPLES]:
-        notes.append(
-            f"Few samples kept the selection for {listing(few)}. Raise n_samples or delta."
-        )
-    if flat := [name for name, c in curves.items() if len(c.grid) and np.ptp(c.chances) < 0.45]:
-        notes.append(
-            f"The conditioning leaves almost no information on {listing(flat)}. Raise delta."
-        )
-    if fit._is_separated:
-        notes.append(
-            "The selected model is separated, so its naive and PoSI intervals mean nothing."
-        )
+    curves = dict(zip(names, found, strict=True))
+    notes = _notes(curves, fit, whole, spanned)
+    df = len(y) - fit._layout.structure.n_fixed
+    with_intercept = design.intercept and INTERCEPT in names
+    posi = posi_maxima(whole, fit._weights, models, with_intercept, df, np.random.default_rng(seed))
     for note in notes:
         warn(note)
     return ConfidenceResult(
@@ -159,7 +190,7 @@ def confidence_distribution(
         notes=tuple(notes),
         seed=seed,
         _curves=curves,
-        _df=len(y) - fit._layout.structure.n_fixed,
-        _posi=posi_maxima(whole, fit._weights, models, np.random.default_rng(seed)),
+        _df=df,
+        _posi=posi,
         _robust=bool(robust),
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from projsel.arrays import Bools, Floats, as_floats
 from projsel.mixed import Layout
@@ -22,6 +23,20 @@ class Tabulated(NamedTuple):
     log_selected: Floats
     delta: float = 0.0
     n_samples: float = np.nan
+
+
+def entangled(whole: Layout) -> set[str]:
+    """Return the coefficients whose columns the others span, so that those fix their statistic."""
+    design, found = whole.design, set(whole.aliased)
+    if not found:
+        return found
+    ones = np.ones((len(design.data), int(design.intercept)))
+    raw = np.hstack([ones, *map(design.matrix, whole.terms)])
+    sizes = np.where(np.ptp(raw, axis=0) > 0, raw.std(axis=0), np.abs(raw[0]))
+    aliased = np.isin(whole.fixed_names, whole.aliased)
+    parts = whole.fixed_to_data_scale @ np.linalg.lstsq(whole.structure.dense, raw[:, aliased])[0]
+    involved = (np.abs(parts) * sizes[:, None] > 1e-6 * sizes[aliased]).any(axis=1)
+    return found | set(np.array(whole.fixed_names)[involved])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +58,12 @@ class Focus:
     def of(cls, whole: Layout, name: str) -> "Focus":
         problem, columns = whole.problem, whole.structure.dense
         family, y = problem.family, whole.design.observations.y
-        if family.name in ("bernoulli", "binomial", "poisson"):
-            # Any fit will do to sample around, and a shrunk one is finite under separation.
-            share = columns.shape[1] / (2 * problem.weights.sum())
-            y = (1 - share) * y + share * (0.5 if family.mean_range[1] < 1 else y.mean())
+        # Any fit near the data will do to sample around, and a shrunk one is always finite.
+        if family.name in ("bernoulli", "binomial"):
+            y = y + (0.5 - y) * columns.shape[1] / (2 * problem.weights.sum())
+        elif family.name == "poisson":
+            flat = max(y.sum(), 1.0) * softmax(problem.offset)
+            y = y + (flat - y) * columns.shape[1] / (2 * max(y.sum(), len(y)))
         fit = problem.fit(y, dispersion=1.0, control=PRECISE)
         weight = working_values(family, y, fit.linpred[0], problem.weights)[1]
         contrast = whole.fixed_to_data_scale[whole.fixed_names.index(name)]

@@ -33,7 +33,9 @@ class ConfidenceCurve(Record):
 
     @cached_property
     def _scores(self) -> Floats:
-        return special.ndtri(np.clip(isotonic_regression(self.chances).x, _EDGE, 1 - _EDGE))
+        # Sampling noise is smoothed away. An exact curve may truly fall, and is left as it is.
+        chances = self.chances if np.isnan(self.n_samples) else isotonic_regression(self.chances).x
+        return special.ndtri(np.clip(chances, _EDGE, 1 - _EDGE))
 
     def cdf(self, theta: Any) -> Floats:
         if len(self.grid) < 2:
@@ -42,11 +44,18 @@ class ConfidenceCurve(Record):
         return special.ndtr(PchipInterpolator(self.grid, self._scores)(inside))
 
     def quantile(self, chance: float) -> float:
-        """Where the distribution never reaches the chance, the end is unbounded."""
-        after = int(np.searchsorted(self._scores, special.ndtri(chance))) if len(self.grid) else 0
-        if not 0 < after < len(self.grid):
-            return -np.inf if chance < 0.5 else np.inf
-        fine = np.linspace(self.grid[after - 1], self.grid[after], 200)
+        """Return the outermost crossing, or for the median the one nearest the estimate.
+
+        Where the distribution stays inside the chance, the end is unbounded.
+        """
+        unbounded = -np.inf if chance < 0.5 else np.inf
+        above = self._scores >= special.ndtri(chance) if len(self.grid) else np.empty(0, bool)
+        rises = np.flatnonzero(~above[:-1] & above[1:])
+        if not len(rises) or (chance < 0.5 and above[0]) or (chance > 0.5 and not above[-1]):
+            return unbounded
+        nearest_rise = np.argmin(np.abs(self.grid[rises] - self.estimate))
+        before = rises[nearest_rise if chance == 0.5 else 0 if chance < 0.5 else -1]
+        fine = np.linspace(self.grid[before], self.grid[before + 1], 200)
         return float(np.interp(chance, self.cdf(fine), fine))
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr
 
 from projsel.arrays import Floats, as_floats
 from projsel.inference.confidence import chain
@@ -45,7 +45,8 @@ class _Sampler:
         """Sample at a linear predictor; with a ``shape``, the deviance is held too."""
         family, n_rows = self.family, len(self.y)
         spread = np.sqrt(self.trials * family.variance(family.mean(linpred), shape or 1.0))
-        lengths = np.sqrt((self.columns**2).sum(axis=1) + bool(shape) / (n_rows * spread**2))
+        of_deviance = 1 / (n_rows * spread**2) if shape else 0.0
+        lengths = np.sqrt((self.columns**2).sum(axis=1) + of_deviance)
         spreads = as_floats(np.minimum(2 * spread, 2.5 * self.width / np.maximum(lengths, 1e-12)))
         sizes = as_floats(self.trials if shape is None else np.full(n_rows, shape))
         scale = 0.0 if shape is None else shape / np.sqrt(2 * n_rows)
@@ -70,7 +71,8 @@ class _Sampler:
         pilot = self.run(linpred, 400, shape)
         exact = pilot.distances < _EXACT
         if delta is None:
-            varies = exact.any() and np.ptp(pilot.samples[exact] @ self.statistic) > 1e-6
+            values = pilot.samples[exact] @ self.statistic * (shape or 1.0)
+            varies = exact.any() and np.ptp(values) > 1e-6
             rich = exact.mean() >= _EXACT_SHARE and (varies or not self.columns.size)
             delta = 0.0 if rich else float(np.quantile(pilot.distances[~exact], _BALL_SHARE))
         self.share = max(float(np.mean(pilot.distances <= delta + _EXACT)), _EXACT_SHARE / 2)
@@ -87,7 +89,8 @@ class _Sampler:
         """Return T less the observed one, log weights that undo the kernel, and the selection."""
         samples, distances = self.run(linpred, int(count / self.share), shape)
         kept = distances <= delta + _EXACT
-        samples, offsets = samples[kept], (samples[kept] - self.y) @ self.statistic
+        samples = samples[kept]
+        offsets = (samples - self.y) @ self.statistic * (shape or 1.0)
         distinct, places = np.unique(samples, axis=0, return_inverse=True)
         chosen = selected(distinct / np.maximum(self.trials, 1))[places.ravel()]
         offsets[np.abs(offsets) < 1e-9] = 0.0
@@ -144,6 +147,13 @@ def by_reweighting(
     return Tabulated(focus.centre + focus.se * steps, chances, log_selected, delta, chosen.sum())
 
 
+def _beyond_the_samples(offsets: Floats, chosen: Floats) -> float:
+    """Return P(T > t) when all selected samples lie on one side of t, from a normal tail."""
+    side = np.sign(offsets[chosen > 0][0])
+    tail = ndtr(-side * offsets.mean() / max(offsets.std(), 1e-300)) / chosen.mean()
+    return 0.5 + side * (0.5 - min(tail, 0.5 / (chosen.sum() + 1)))
+
+
 def afresh(
     focus: Focus,
     selected: Selected,
@@ -155,7 +165,10 @@ def afresh(
     """With an unknown dispersion the nuisance statistics depend on θ, so each θ has a chain."""
     sampler, n_rows, (low, high) = _Sampler(focus, rng), len(focus.linpred), focus.span(widest - 1)
     delta, rows, n_chosen = sampler.tune(delta, n_rows / focus.fit_at(focus.centre)[1]), [], 0.0
-    for theta in focus.centre + focus.se * np.linspace(low, high, 15):
+    thetas = focus.centre + focus.se * np.linspace(low, high, 15)
+    if thetas[0] < 0 < thetas[-1]:  # the p-value is read there
+        thetas[np.argmin(np.abs(thetas))] = 0.0
+    for theta in thetas:
         linpred, deviance = focus.fit_at(theta)
         if not np.isfinite(deviance):
             continue
@@ -163,7 +176,10 @@ def afresh(
             linpred, n_samples // 8, delta, selected, n_rows / deviance
         )
         if chosen.any():
-            rows.append((theta, *_shares(flatten, offsets, chosen)))
+            chance, log_chance = map(float, _shares(flatten, offsets, chosen))
+            if np.ptp(np.sign(offsets[chosen > 0])) == 0:
+                chance = _beyond_the_samples(offsets, chosen)
+            rows.append((theta, chance, log_chance))
             n_chosen += chosen.sum()
     grid, chances, log_selected = np.array(rows, dtype=float).reshape(-1, 3).T
     return Tabulated(grid, chances, log_selected, delta, n_chosen)

@@ -21,6 +21,7 @@ from projsel.runtime.workers import Workers, resolve_seed
 
 # A model this far behind the best lacks a real effect, and in the limit constrains nothing.
 _UNDERFITTED = 30.0
+_ROUNDING = 1e-8  # so that a rival with the same span constrains nothing
 
 
 def _models(design: Design, keep: Any, candidates: Any) -> list[Labels]:
@@ -104,17 +105,11 @@ def post_caic(
         layouts, codes = [each.layout for each in (chosen, *rivals)], whole.structure.codes
         clusters = codes[:, 0] if codes.size else np.arange(len(y))
         own = y - design.observations.offset
-        errors, *others = (
-            limits.sandwich_maps(layouts, clusters, own) if robust else limits.maps(layouts)
-        )
-        forms = np.reshape(
-            [limits.gain(errors) - limits.gain(o) for o in others], (-1, *2 * errors.shape[1:])
-        )
-        bounds = np.array([2 * (chosen.penalty[0] - each.penalty[0]) for each in rivals])
-        # Estimated penalties can order two models as the limit never would, which binds nothing.
-        nested = [set(chosen.layout.terms) <= set(each.layout.terms) for each in rivals]
-        binding = ~(np.array(nested, bool) & (bounds >= 0))
-        region = sample_region(forms[binding], bounds[binding], n_samples, rng)
+        maps = limits.sandwich_maps(layouts, clusters, own) if robust else limits.maps(layouts)
+        gains = np.array([limits.gain(*pair) for pair in zip(layouts, maps, strict=True)])
+        sizes = np.array([layout.structure.n_fixed for layout in layouts])
+        bounds = 2.0 * (sizes[0] - sizes[1:]) - _ROUNDING
+        region = sample_region(gains[0] - gains[1:], bounds, n_samples, rng)
 
     notes = [f"The best of {len(models)} models by {'cAIC' if codes.size else 'AIC'}."]
     if not all(each.fits.converged[0] for each in scored):
@@ -132,8 +127,8 @@ def post_caic(
         notes=tuple(notes),
         seed=seed,
         criteria=pd.DataFrame.from_dict(criteria, "index", columns=["caic", "penalty"]),
-        _targets=described,
+        _targets=described.assign(df=described.df.clip(upper=len(y) - whole.structure.n_fixed)),
         _loadings=loadings,
-        _errors=region.points @ errors.T,
+        _errors=region.points @ maps[0].T,
         _noise=rng.standard_normal(n_samples),
     )

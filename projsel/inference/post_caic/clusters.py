@@ -45,7 +45,10 @@ class ClusterVariances:
     def _estimates_covariance(self) -> Floats:
         """The inverse Fisher information."""
         relative = self.inverse @ self.slopes
-        return np.asarray(np.linalg.pinv(0.5 * self._traces(relative, relative), hermitian=True))
+        information = 0.5 * self._traces(relative, relative)
+        root = np.sqrt(np.maximum(np.diag(information), 1e-150))
+        scale = np.outer(root, root)  # the variances may be orders of magnitude apart
+        return np.linalg.pinv(information / scale, hermitian=True) / scale
 
     def penalty(self) -> float:
         """Return Kubokawa's b, the paper's equation 30."""
@@ -71,7 +74,7 @@ class ClusterVariances:
                 "tp,pq,tq->t", loadings, system.fixed_covariance(), loadings
             )
 
-        steps = 1e-6 * self.variance * np.eye(len(self.changes))
+        steps = 1e-3 * np.diag(np.sqrt(np.maximum(np.diag(self._estimates_covariance), 1e-300)))
         centre = np.maximum(variances(0 * steps[0]), 1e-300)
         slopes = np.array([(variances(step) / centre - 1) / step.max() for step in steps])
         spread = np.einsum("it,ij,jt->t", slopes, self._estimates_covariance, slopes)

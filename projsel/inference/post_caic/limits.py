@@ -20,6 +20,8 @@ class Limits:
     def __init__(self, whole: Scored) -> None:
         self.whole, problem = whole, whole.layout.problem
         structure, self.variance = problem.structure, float(whole.fits.dispersion[0])
+        if not len(structure.blocks):  # ML's variance is too small for an interval
+            self.variance *= problem.count / (problem.count - structure.n_fixed)
         self.weights, self.columns = problem.weights, fixed_columns(whole.layout)
         random = structure._replace(
             dense=np.empty((len(self.weights), 0)),
@@ -64,7 +66,11 @@ class Limits:
         kept = directions[spreads > 1e-6 * spreads[0]][: 6 * self.columns.shape[1]]
         return [influence @ kept.T for influence in influences]
 
-    def gain(self, errors: Floats) -> Floats:
-        """Return the quadratic form by which a model's estimates raise 2 log f(y | u)."""
-        # Its columns are orthonormal, so X'R⁻¹X is a multiple of the identity.
-        return errors.T @ errors * self.weights.sum() / self.variance
+    def gain(self, layout: Layout, errors: Floats) -> Floats:
+        """Return the quadratic form by which a model's estimates lower the criterion.
+
+        The paper has X'R⁻¹X, which holds the group effects still. The cAIC refits them, and in
+        the limit a coefficient then enters when its z² passes 2, within clusters and between.
+        """
+        moved = self._basis(layout) @ errors
+        return moved.T @ self.information @ moved

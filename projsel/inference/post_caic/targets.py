@@ -16,7 +16,8 @@ from projsel.mixed import Layout
 from projsel.solver import System, design_matrix
 
 
-def _contrasts(layout: Layout, dropped: set[str], targets: Any) -> dict[str, Floats]:
+def _contrasts(layout: Layout, dropped: set[str], targets: Any) -> dict[str, tuple[Floats, float]]:
+    """Return each target's weights on the solver's coefficients, and its offset."""
     lead = layout.components[0]
     if (
         isinstance(targets, str)
@@ -28,9 +29,15 @@ def _contrasts(layout: Layout, dropped: set[str], targets: Any) -> dict[str, Flo
         columns, found = design_matrix(layout.structure), {}
         for code, level in enumerate(term.grouping.levels):
             own = weights * (codes == code)
-            found[f"{lead.label}[{level}]"] = own @ columns / (own.sum() or 1.0)
+            own /= own.sum() or 1.0
+            found[f"{lead.label}[{level}]"] = own @ columns, float(own @ layout.problem.offset)
         return found
     if isinstance(targets, Mapping):  # a coefficient that was not selected counts as 0
+        for name, own in targets.items():
+            if hasattr(own, "keys") and len(own) and dropped.issuperset(own.keys()):
+                raise InputError(
+                    f"None of the coefficients of {name!r} was selected. Name them in keep=."
+                )
         targets = {
             name: {k: v for k, v in own.items() if k not in dropped}
             if hasattr(own, "items")
@@ -43,7 +50,7 @@ def _contrasts(layout: Layout, dropped: set[str], targets: Any) -> dict[str, Flo
     for name, contrast, _ in read_targets(layout, targets):
         if contrast is None:
             raise InputError(f"{name!r} is a whole term. Test it with selective_inference.")
-        found[name] = contrast
+        found[name] = contrast, 0.0
     return found
 
 
@@ -61,14 +68,14 @@ def describe_targets(chosen: Scored, targets: Any) -> tuple[pd.DataFrame, Floats
     if clusters is None:  # ML's variance is too small for an interval
         variance *= problem.count / (problem.count - n_fixed)
     spread, rows, loadings = variance * system.fixed_covariance(), {}, []
-    for name, contrast in contrasts.items():
+    for name, (contrast, offset) in contrasts.items():
         weights = contrast[: levels * width].reshape(levels, width)
         whitened = np.einsum("lab,lb->la", system.factor.lead, weights).ravel()
         loading = contrast[levels * width :] - whitened @ system.factor.cross
         g3 = sum(
             clusters.g3(int(i), weights[i]) for i in np.flatnonzero(weights.any(axis=1)) if clusters
         )
-        estimate = contrast @ chosen.fits.coefficients[0]
+        estimate = offset + contrast @ chosen.fits.coefficients[0]
         rows[name] = estimate, variance * whitened @ whitened, loading @ spread @ loading, g3
         loadings.append(loading)
     table = pd.DataFrame.from_dict(rows, "index", float, ["estimate", "g1", "g2", "g3"])

@@ -176,6 +176,9 @@ class GeneralisedModel(Model):
 
     def deviance(self, batch: Batch, rows: Ints, reml: bool) -> Floats:
         problem = self.layout.problem
+        needs_positive = problem.family.link.startswith("inverse")
+        if needs_positive and not self._columns.size and problem.offset.min() <= 0:
+            return np.full(len(rows), np.inf)  # the empty model has no mean
         falls = self._fit(batch, rows, 1e-10 if problem.family.is_scaled else 1e-6)[0]
         misfit = batch.misfit_at_start[rows] - falls
         if problem.family.is_scaled:

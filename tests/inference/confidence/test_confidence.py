@@ -96,3 +96,82 @@ def test_robust_curves_add_the_hc3_variance():
 def test_other_models_are_sent_elsewhere():
     with pytest.raises(ps.InputError, match="selective_inference"):
         ps.confidence_distribution("count ~ x + (1 | g)", simulated(), "poisson")
+
+
+def assert_nearly_naive(row):
+    se = (row.naive_upper - row.naive_lower) / 3.92
+    ends = [row.naive_lower, row.naive_upper]
+    np.testing.assert_allclose([row.lower, row.upper], ends, atol=0.6 * se)
+
+
+@pytest.mark.parametrize("widest_exposure", [0, 11])
+def test_large_counts_and_uneven_exposures(widest_exposure):
+    rng, data = np.random.default_rng(0), simulated(50)
+    data["o"] = rng.uniform(0, widest_exposure, 50) + 9 * (not widest_exposure)
+    data["y"] = rng.poisson(np.exp(data.o + 0.3 * data.x))
+    formula = "y ~ x + z" + " + offset(o)" * bool(widest_exposure)
+    result = ps.confidence_distribution(formula, data, "poisson", keep="x + z", targets="x", seed=1)
+    assert_nearly_naive(result.summary().loc["x"])
+
+
+def test_gross_overdispersion_gets_the_hc3_interval():
+    rng, data = np.random.default_rng(0), simulated(60)
+    data["y"] = rng.poisson(rng.gamma(1.3, np.exp(7.5 + 0.1 * data.x)))
+    result = ps.confidence_distribution("y ~ x", data, "poisson", robust=True, seed=1)
+    assert_nearly_naive(result.summary().loc["x"])
+
+
+@pytest.mark.parametrize(("family", "unit"), [("gamma", 1.0), ("inverse_gaussian", 1e9)])
+def test_a_small_p_value_is_of_the_right_order_in_any_unit(family, unit):
+    rng = np.random.default_rng(0)
+    x = rng.random(100)
+    y = rng.gamma(5, 0.2 / (1 + 0.9 * x)) if family == "gamma" else rng.wald((1 + 2 * x) ** -0.5, 5)
+    options = {"keep": "x", "n_samples": 2400, "seed": 1}
+    result = ps.confidence_distribution("y ~ x", {"x": x, "y": unit * y}, family, **options)
+    row = result.summary().loc["x"]
+    assert stats.norm.isf(row.p_value) == pytest.approx(stats.norm.isf(row.naive_p_value), abs=0.8)
+
+
+def test_an_exact_curve_that_falls_keeps_its_p_value():
+    rng = np.random.default_rng(26)
+    data = pd.DataFrame(rng.normal(size=(12, 4)), columns=list("xzwy")).assign(
+        z=lambda d: d.z + d.x
+    )
+    selector = ps.selectors.best_subset("y ~ x + z + w", data)
+    others = np.linalg.qr(np.column_stack([np.ones(12), data.x, data.w]))[0]
+    fitted, noise = others @ others.T @ data.y, rng.normal(size=(100_000, 12))
+    noise -= noise @ others @ others.T
+    noise *= np.linalg.norm(data.y - fitted) / np.linalg.norm(noise, axis=1, keepdims=True)
+    observed = selector()
+    kept = (fitted + noise)[[each == observed for each in selector.select_many(fitted + noise)]]
+    found = ps.confidence_distribution("y ~ x + z + w", data).cdf("z", 0.0)
+    assert found == pytest.approx(np.mean(kept @ data.z > data.y @ data.z), abs=0.01)
+
+
+def test_a_coefficient_that_other_candidates_span_is_unbounded():
+    data = simulated().assign(s=lambda d: d.x + d.u)
+    with pytest.warns(ps.ProjselWarning, match="span 'x', 's'"):
+        result = ps.confidence_distribution(
+            "y ~ x + u + s + z", data, candidates=["x + s + z", "u"]
+        )
+    assert np.isinf(result.summary().lower).to_dict() == {"x": True, "s": True, "z": False}
+
+
+def test_an_unselected_interaction_is_pointed_out():
+    with pytest.warns(ps.ProjselWarning, match="unselected interactions"):
+        ps.confidence_distribution("y ~ x * z", simulated(), selector="bic")
+
+
+@pytest.mark.parametrize(("formula", "target"), [("y ~ x", "x"), ("y ~ 1", "Intercept")])
+def test_posi_with_one_coefficient_is_the_t_interval(formula, target):
+    result = ps.confidence_distribution(formula, simulated(8), keep=formula, targets=target, seed=1)
+    row = result.summary().loc[target]
+    assert row.posi_upper - row.posi_lower == pytest.approx(row.upper - row.lower, rel=0.08)
+
+
+def test_gamma_without_an_intercept_passes_over_the_empty_model():
+    rng = np.random.default_rng(0)
+    x = 1 + rng.random(60)
+    data = {"x": x, "y": rng.gamma(5, 0.2 / x)}
+    result = ps.confidence_distribution("y ~ 0 + x", data, "gamma", n_samples=2400, seed=1)
+    assert_nearly_naive(result.summary().loc["x"])

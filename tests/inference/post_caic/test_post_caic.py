@@ -101,3 +101,51 @@ def test_cluster_means_and_combinations(options):
 def test_other_models_are_sent_elsewhere():
     with pytest.raises(ps.InputError, match="selective_inference"):
         ps.post_caic("y ~ x + (1 | g) + (1 | f)", simulated())
+
+
+def test_with_nothing_to_select_it_is_the_t_interval():
+    formula, data = "y ~ x + z + u + v + f", simulated(15)
+    table = ps.post_caic(formula, data, keep=formula, n_samples=200_000, seed=1).summary()
+    expected = smf.ols(formula, data).fit().conf_int().loc[["x", "z"]]
+    lengths = (table.upper - table.lower)[["x", "z"]]
+    np.testing.assert_allclose(lengths, expected[1] - expected[0], rtol=0.01)
+
+
+def test_a_cluster_level_predictor_is_selected_and_widened_at_a_z_of_root_two():
+    data = simulated(600, 120).assign(w=np.tile(np.random.default_rng(1).normal(size=120), 5))
+    row = ps.fit_mixed("y ~ x + z + w + (1 | g)", data, method="REML").summary().loc["w"]
+
+    def at(z):
+        moved = data.assign(y=data.y + (z * row.se - row.estimate) * data.w)
+        return ps.post_caic("y ~ x + z + w + (1 | g)", moved, keep="x + z", seed=1)
+
+    assert "w" not in at(1.3).selected
+    found = at(1.5).summary().loc["w"]
+    ratio = (found.upper - found.lower) / (found.naive_upper - found.naive_lower)
+    assert ratio == pytest.approx(stats.truncnorm(2**0.5, np.inf).ppf(0.95) / 1.96, rel=0.03)
+
+
+def test_robust_intervals_keep_their_width_under_large_group_effects():
+    data = simulated(300, 60).assign(y=lambda d: d.y + np.tile(np.linspace(-5, 5, 60), 5))
+    row = ps.post_caic("y ~ x + z + u + (1 | g)", data, robust=True, seed=1).summary().iloc[0]
+    assert row.upper - row.lower == pytest.approx(row.naive_upper - row.naive_lower, rel=0.15)
+
+
+def test_a_cluster_mean_includes_the_offset():
+    data = simulated().assign(o=lambda d: 100 + d.u)
+    plain = ps.post_caic("y ~ x + (1 | g)", data, targets="g", seed=1).summary()
+    moved = ps.post_caic("I(y + o) ~ x + offset(o) + (1 | g)", data, targets="g", seed=1).summary()
+    np.testing.assert_allclose(moved.lower - plain.lower, data.groupby("g").o.mean(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("spread", [10.0, 1e4])
+def test_the_intercept_has_the_clusters_degrees_of_freedom(spread):
+    data = simulated(100, 10).assign(y=lambda d: d.y + spread * (d.index % 10))
+    row = ps.post_caic("y ~ 1 + (1 | g)", data, n_samples=200_000, seed=1).summary().iloc[0]
+    ratio = (row.upper - row.lower) / (row.naive_upper - row.naive_lower)
+    assert ratio == pytest.approx(stats.t.ppf(0.975, 9) / 1.96, rel=0.025)
+
+
+def test_a_combination_of_unselected_coefficients_says_so():
+    with pytest.raises(ps.InputError, match="was selected"):
+        ps.post_caic("y ~ x + u", simulated(), candidates=["x"], targets={"a": {"u": 1}})
