@@ -21,7 +21,7 @@ SETTINGS = {
     "3, logit": ("x3",),
     "3, probit": ("x3",),
 }
-N_DATA_SETS = {"1": 60, "2": 60, "3": 150}
+N_DATA_SETS = {"1": 150, "2": 150, "3": 200}
 
 
 def selected_data_set(setting, rng):

@@ -22,6 +22,7 @@ _CLOSE_CALL = 0.05  # of the change that a fold makes to a gap: the linearisatio
 _TIE_BREAK = 1e-7
 _CELLS_AT_ONCE = 2_000_000
 _DIRECT_CELLS = 10_000_000  # the most cells of fold targets that one step may screen
+_DIRECT_CELLS_A_MOVE = 100_000  # screening this many costs about one linearisation
 _CACHED_CELLS = 20_000_000
 _CELLS_WORTH_A_THREAD = 4_000
 
@@ -73,7 +74,8 @@ class Stepper:
             return np.zeros(len(weights), dtype=np.int64)
         if self.exact or len(weights) <= _FEW_FOLDS:
             return self._best_by_refits(chosen, moves, weights)
-        if screens and len(weights) * cells <= _DIRECT_CELLS:
+        affordable = _DIRECT_CELLS if n_fixed > _WIDE else _DIRECT_CELLS_A_MOVE * len(moves)
+        if screens and len(weights) * cells <= affordable:
             return self._best_by_refits(chosen, moves, weights)
 
         kept = np.arange(len(moves))
