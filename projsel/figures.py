@@ -11,9 +11,9 @@ _LONGEST_LABEL = 48
 
 def literal(text: object) -> str:
     """Prepare a user's text for a label: shortened if long, and with no ``$`` read as math."""
-    shown = " ".join(str(text).split())
-    if len(shown) > _LONGEST_LABEL:
-        shown = shown[: _LONGEST_LABEL - 1] + "…"
+    shown = "".join(filter(str.isprintable, " ".join(str(text).split())))
+    if len(shown) > _LONGEST_LABEL:  # long names tend to differ at their ends
+        shown = shown[: _LONGEST_LABEL // 2 - 1] + "…" + shown[-_LONGEST_LABEL // 2 :]
     return shown.replace("$", r"\$")
 
 

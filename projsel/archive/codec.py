@@ -65,7 +65,8 @@ class Encoder:
         if isinstance(column.dtype, pd.CategoricalDtype):
             levels = self._column(column.cat.categories.to_series())
             return {"codes": self.encode(column.cat.codes.to_numpy()), "levels": levels}
-        if column.dtype.kind in _STORED_AS:
+        past_int64 = column.dtype.kind == "u" and column.max() >= 2**63
+        if column.dtype.kind in _STORED_AS and not past_int64:
             return self.encode(np.array(column.tolist()) if column.hasnans else column.to_numpy())
         # Dates and the like only ever name levels, and do so by their text.
         plain = (numbers.Integral, float, np.bool_, np.floating, str)

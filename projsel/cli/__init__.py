@@ -36,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if options.debug:
             raise
         known = isinstance(error, InputError | OSError)
-        cause = error if known else f"{type(error).__name__}: {error} (--debug shows where)"
+        cause = str(error) if known else f"{type(error).__name__}: {error} (--debug shows where)"
+        cause = cause.replace('missing="drop"', "--missing drop")
         print(f"projsel: error: {cause}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     return 0

@@ -31,7 +31,7 @@ def _response_in_words(design: Design) -> str:
 
 
 def run(options: Namespace) -> None:
-    frame, notes = read_data(options)
+    frame, notes, _ = read_data(options)
     for note in notes:
         say(options, note)
     design = build_design(options.formula, frame, options.family, **data_options(options))

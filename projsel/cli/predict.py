@@ -1,15 +1,18 @@
 """``projsel predict``."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import projsel as ps
 from projsel.cli.shared import check_outputs, print_json, read_options, say, shows_bar
+from projsel.design import GroupTerm
+from projsel.design.frames import is_numeric
 from projsel.errors import InputError, check_level
 from projsel.files import replacing
-from projsel.tables import read_table, to_csv
+from projsel.tables import Roles, read_table, to_csv, with_known_levels
 
 
 def _projection(options: Namespace) -> "ps.Projection":
@@ -24,14 +27,33 @@ def _projection(options: Namespace) -> "ps.Projection":
     return saved
 
 
+def _read(options: Namespace, proj: "ps.Projection") -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the rows as the model needs them, and as they are written out again."""
+    design = proj._reference.design
+    nodes = [*proj._projected.estimates.nodes(design), *filter(None, [design.response.trials])]
+    wanted = list(dict.fromkeys(name for node in nodes for name in node.columns()))
+    labels = [name for name in wanted if not is_numeric(design.data[name])]
+    table = read_table(options.data, Roles(wanted, labels), read_options(options))
+    say(options, "\n".join(table.notes))
+    frame = with_known_levels(table, design.data[labels])
+    groups = (t for t in design.in_order(proj.terms) if isinstance(t, GroupTerm))
+    for label, grouping in {term.grouping.label: term.grouping for term in groups}.items():
+        codes = grouping.codes(design.new_frame(frame, grouping.nodes))
+        if n_unseen := int(np.sum(codes >= len(grouping.keys))):
+            say(
+                options, f"{n_unseen:,} rows have a level of {label!r} that the model has not seen."
+            )
+    measured = {name: frame[name] for name in wanted if name in frame and name not in labels}
+    return frame, table.written.assign(**measured)
+
+
 def run(options: Namespace) -> None:
     check_outputs([options.saved, options.data], [options.output])
+    if Path(options.output or "").suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise InputError(f"predict writes CSV, so {options.output} should end in .csv.")
     check_level(options.level)
     proj = _projection(options)
-    design, projected = proj._reference.design, proj._projected
-    nodes = [*projected.estimates.nodes(design), *filter(None, [design.response.trials])]
-    wanted = [name for node in nodes for name in node.columns()]
-    frame = read_table(options.data, wanted, read_options(options)).frame
+    frame, written = _read(options, proj)
     say(options, f"Predicting {len(frame):,} rows by {proj.formula}")
     if options.kind == "linpred":
         found = proj.linpred(frame, seed=options.seed)
@@ -42,7 +64,7 @@ def run(options: Namespace) -> None:
     tails = [0.5 - options.level / 2, 0.5 + options.level / 2]
     lower, upper = np.quantile(draws, tails, axis=0, weights=weights, method="inverted_cdf")
     columns = {"prediction": weights @ draws, "lower": lower, "upper": upper}
-    table = frame.join(pd.DataFrame(columns, frame.index), lsuffix="_given")
+    table = written.join(pd.DataFrame(columns, frame.index), lsuffix="_given")
     if options.output:
         with replacing(options.output) as temporary:
             temporary.write_text(to_csv(table), encoding="utf-8")

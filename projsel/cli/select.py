@@ -1,14 +1,20 @@
 """``projsel select``."""
 
 from argparse import Namespace
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
 import projsel as ps
+from projsel.cli.arguments import build_parser
 from projsel.cli.shared import check_outputs, data_options, print_json, read_data, say, shows_bar
 from projsel.design import build_design
-from projsel.errors import InputError
+from projsel.errors import InputError, check_count
 from projsel.runtime.workers import resolve_seed
+from projsel.search.fold_fits import assign_folds
+from projsel.search.settings import SearchSettings, make_settings
+
+_SAMPLING = ("prior", "draws", "tune", "chains", "target_accept")
 
 
 def _reference_path(options: Namespace) -> Path | None:
@@ -24,24 +30,42 @@ def _check_search(options: Namespace, design: Any) -> None:
         raise InputError("--size is the size to test, so it needs --infer.")
     if options.folds is not None and options.cv != "kfold":
         raise InputError("--folds needs --cv kfold.")
-    forced = design.with_needs(design.resolve(options.forced))
-    if options.max_terms is not None and options.max_terms < len(forced):
-        raise InputError(f"--max-terms must be at least {len(forced)}.")
+    if options.folds is not None:
+        assign_folds(design, options.folds, None, None, 0)
+    defaults = {f.name: f.default for f in fields(SearchSettings) if f.default is not MISSING}
+    chosen = defaults | _search_options(options) | {"candidates": None, "seed": 0}
+    if (largest := make_settings(design, **chosen).max_terms) < (options.size or 0):
+        raise InputError(f"--size must be at most {largest}, the number of terms to rank.")
+    check_count("--size", options.size or 0, 0)
+
+
+def _search_options(options: Namespace) -> dict[str, Any]:
+    named = {name: getattr(options, name) for name in ("cv", "n_loo", "max_terms", "forced")}
+    return named | {"validate_search": not options.no_validate_search}
+
+
+def _resumed(options: Namespace) -> "ps.ReferenceModel":
+    defaults = build_parser().parse_args(["select", "data"])
+    for name in ("formula", "family", *data_options(options), *_SAMPLING):
+        if getattr(options, name) != getattr(defaults, name):
+            flag = name.replace("_", "-")
+            raise InputError(f"A saved reference is already fitted, so --{flag} cannot change it.")
+    if not isinstance(ref := ps.load(options.data), ps.ReferenceModel):
+        raise InputError(f"To resume, give a saved reference; {options.data} is not one.")
+    _check_search(options, ref._reference.design)
+    return ref
 
 
 def _reference(options: Namespace, shared: dict[str, Any]) -> "ps.ReferenceModel":
     if options.data.endswith(".nc"):
-        if not isinstance(ref := ps.load(options.data), ps.ReferenceModel) or options.formula:
-            raise InputError(f"To resume, give a saved reference and no --formula: {options.data}.")
-        return ref
+        return _resumed(options)
     if options.formula is None:
         raise InputError("A table needs --formula, as in --formula 'y ~ x + (1 | g)'.")
-    frame, notes = read_data(options)
+    frame, notes, _ = read_data(options)
     formula, family = options.formula, options.family
     _check_search(options, build_design(formula, frame, family, **data_options(options)))
     say(options, "\n".join([*notes, f"Sampling the reference on {len(frame):,} rows."]))
-    names = ("prior", "draws", "tune", "chains", "target_accept")
-    sampling = {name: value for name in names if (value := getattr(options, name)) is not None}
+    sampling = {name: value for name in _SAMPLING if (value := getattr(options, name)) is not None}
     ref = ps.fit_reference(formula, frame, family, **data_options(options), **sampling, **shared)
     if path := _reference_path(options):
         ref.save(path)
@@ -70,10 +94,7 @@ def run(options: Namespace) -> None:
     shared = {"seed": resolve_seed(options.seed), **running}
     ref = _reference(options, shared)
     say(options, f"Searching {len(ref.terms):,} terms.")
-    search = {
-        name: getattr(options, name) for name in ("cv", "folds", "n_loo", "max_terms", "forced")
-    }
-    sel = ps.select(ref, validate_search=not options.no_validate_search, **search, **shared)
+    sel = ps.select(ref, folds=options.folds, **_search_options(options), **shared)
     if options.save:
         sel.save(options.save)
     inference = None

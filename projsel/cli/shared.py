@@ -9,10 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from projsel.design.expressions import FACTORS
 from projsel.design.syntax import Node, parse_formula
 from projsel.errors import InputError
 from projsel.files import writable
-from projsel.tables import ReadOptions, Table, read_table
+from projsel.tables import ReadOptions, Roles, Table, read_table
 
 
 def say(options: Namespace, message: str) -> None:
@@ -33,11 +34,20 @@ def _has_dot(node: Node) -> bool:
     return node.kind == "dot" or any(map(_has_dot, node.children))
 
 
+def _measured(node: Node) -> set[str]:
+    """Return the columns that are used other than as a grouping factor or inside ``C()``."""
+    if node.is_call(*FACTORS) and node.arguments and node.arguments[0].kind == "name":
+        return set()
+    children = node.children[:1] if node.is_operator("|", "||") else node.children
+    return {node.value} if node.kind == "name" else set().union(*map(_measured, children))
+
+
 def read_data(options: Namespace) -> Table:
     """Read the table that the formula is about."""
     left, right = parse_formula(options.formula)
     wanted = [*left.columns(), *right.columns(), *filter(None, [options.weights, options.trials])]
-    return read_table(options.data, wanted, read_options(options), uses_all=_has_dot(right))
+    labels = set(right.columns()) - _measured(right) - set(left.columns())
+    return read_table(options.data, Roles(wanted, labels, _has_dot(right)), read_options(options))
 
 
 def data_options(options: Namespace) -> dict[str, Any]:

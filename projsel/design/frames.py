@@ -2,6 +2,8 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,12 @@ import pandas as pd
 from projsel.errors import InputError, check_choice, listing, nearest, warn
 
 _MOST_LEVELS_OF_NUMBERS = 10
+_RARE_SHARE = 0.05
+_DISGUISES = {
+    "dates": r"\d{4}-\d\d-\d\d([ T][\d:.]+)?|\d\d?[./]\d\d?[./]\d{4}",
+    "numbers with units": r"[+-]?(\d+[.,]\d+ ?|\d+ )[^\W\d]{1,4}",
+    "numbers with brackets or a trailing minus": r"\([\d.,]+\)|[\d.,]+-",
+}
 _MARKS_OF_MISSING = ("", ".", "?", "-", "na", "n/a", "#n/a", "nan", "null")
 
 
@@ -45,7 +53,20 @@ def select_columns(frame: pd.DataFrame, names: Sequence[str], what: str = "data"
             raise InputError(f"The {what} have two columns named {name!r}. Rename one of them.")
     if not len(frame):
         raise InputError(f"The {what} have no rows.")
-    return frame[list(names)]
+    chosen = frame[list(names)]
+    exact = [n for n in names if chosen[n].dtype == object and any(map(_is_exact, chosen[n]))]
+    return chosen.assign(**{name: [_plain_number(v) for v in chosen[name]] for name in exact})
+
+
+def _is_exact(value: Any) -> bool:
+    return isinstance(value, Decimal | Fraction)
+
+
+def _plain_number(value: Any) -> Any:
+    """Convert a database's decimals, which no array and no saved file holds."""
+    if not _is_exact(value):
+        return value
+    return int(value) if float(value).is_integer() else float(value)
 
 
 def complete_rows(
@@ -78,9 +99,12 @@ def is_numeric(values: pd.Series) -> bool:
 
 def level_name(value: Any) -> str:
     """Name a level, so that 3, 3.0 and "3" are one level in old and new data."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if float(value).is_integer():
         return str(int(value))
-    return str(value)
+    single = np.float32(np.clip(value, -1e38, 1e38))  # its 0.1 is one level in any precision
+    return str(single) if float(single) == value and len(str(single)) <= 8 else str(float(value))
 
 
 def level_codes(values: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -105,11 +129,15 @@ def stray_words(values: pd.Series) -> str | None:
     text = values.astype(str).str.strip()
     parsed = pd.to_numeric(text.str.replace(r"[,%$€£]", "", regex=True), errors="coerce")
     words = text[parsed.isna().to_numpy()]
+    for kind, pattern in _DISGUISES.items():
+        if (found := words[words.str.fullmatch(pattern)]).nunique() > _MOST_LEVELS_OF_NUMBERS:
+            return f"holds {kind}, such as {found.iloc[0]!r}"
     few_words = len(words) <= len(values) / 2 or words.nunique() <= 3
     fractional = bool((parsed.dropna() % 1 != 0).any()) and parsed.nunique() > 3
-    marks = words.str.lower().isin(_MARKS_OF_MISSING)
-    gaps = len(words) > 0 and parsed.nunique() > 1 and bool(marks.all())
-    if not few_words or not (parsed.nunique() > _MOST_LEVELS_OF_NUMBERS or fractional or gaps):
+    rare = words.nunique() == 1 and len(words) <= max(1, _RARE_SHARE * len(values))
+    gaps = len(words) > 0 and (rare or bool(words.str.lower().isin(_MARKS_OF_MISSING).all()))
+    suspect = few_words and (fractional or (gaps and parsed.nunique() > 1))
+    if not suspect and parsed.nunique() <= _MOST_LEVELS_OF_NUMBERS:
         return None
     if words.empty:
         return "holds numbers stored as text"

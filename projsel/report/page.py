@@ -4,6 +4,7 @@ import base64
 import datetime
 import io
 import platform
+import warnings
 from importlib import metadata
 from typing import Any
 
@@ -27,8 +28,16 @@ def _image(figure: Figure) -> str:
     """Return a figure as a data URL. As an image, an SVG can run no script."""
     import matplotlib.pyplot as plt
 
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    # Outlines look the same everywhere, but a script that the font lacks is left to the browser.
+    for lettering in ("path", "none"):
+        buffer = io.BytesIO()
+        with warnings.catch_warnings(record=True) as missing:
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("always", "Glyph")
+            with plt.rc_context({"svg.fonttype": lettering}):
+                figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        if not missing:
+            break
     plt.close(figure)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 

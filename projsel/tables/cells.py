@@ -1,8 +1,8 @@
 """From cells of text to numbers, missing values and words."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,6 +11,17 @@ from projsel.errors import InputError
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#na", "<na>", "\\n", "#null!"}
 _MISSING_AMONG_NUMBERS = {"-", "--", "–", "—", ".", "?", "none", "nil", "missing", "n.a", "nd"}
 _TRUTH = {"true": True, "false": False}
+
+
+class Roles(NamedTuple):
+    """The columns that matter. ``labels`` only name levels, so 1.1 and 1.10 differ in them."""
+
+    wanted: Sequence[str]
+    labels: Collection[str] = ()
+    uses_all: bool = False
+
+    def uses(self, name: str) -> bool:
+        return self.uses_all or name in self.wanted
 
 
 def _number_pattern(mark: str, grouping: str) -> re.Pattern[str]:
@@ -69,14 +80,31 @@ def _would_lose_levels(column: Sequence[Any]) -> bool:
     return len(set(map(int, texts))) < len(texts) or any(len(text) > 18 for text in texts)
 
 
+def _merges_labels(cells: Sequence[Any], values: Sequence[Any]) -> bool:
+    written = {str(cell) for cell, value in zip(cells, values, strict=True) if value is not None}
+    return len(set(values) - {None}) < len(written)
+
+
+def _shared_mark(evidence: dict[str, set[str] | None], roles: Roles, delimiter: str) -> str | None:
+    """Return the file's decimal mark. A column that is not used may hold codes or dates, such as
+    1.2024, so it counts only for the mark that usually goes with the delimiter."""
+    usual, seen = {{";": ",", ",": "."}.get(delimiter)}, set()
+    for name, marks in evidence.items():
+        counts = roles.uses(name) and name not in roles.labels
+        seen |= (marks or set()) if counts else (marks or set()) & usual
+    return seen.pop() if len(seen) == 1 else None
+
+
 def convert(
-    columns: dict[str, list[Any]], lines: Sequence[int], decimal: str | None, delimiter: str
-) -> tuple[pd.DataFrame, str | None, dict[str, InputError]]:
-    """Return typed columns, the decimal mark, and the errors of columns that were left as text."""
+    columns: dict[str, list[Any]],
+    lines: Sequence[int],
+    roles: Roles,
+    decimal: str | None,
+    delimiter: str,
+) -> tuple[pd.DataFrame, str | None]:
+    """Return typed columns, and the decimal mark."""
     evidence = {name: _evidence(column) for name, column in columns.items()}
-    seen = set().union(*(marks for marks in evidence.values() if marks))
-    shared = decimal or (seen.pop() if len(seen) == 1 else None)
-    typed, problems = dict(columns), {}
+    shared, typed = decimal or _shared_mark(evidence, roles, delimiter), dict(columns)
     for name, column in columns.items():
         words = {str(cell).lower() for cell in column if cell is not None}
         if words and words <= _TRUTH.keys():
@@ -86,7 +114,11 @@ def convert(
             if mark is None and delimiter == "," and not any("," in word for word in words):
                 mark = "."  # where commas part the cells, a point is a decimal one
             try:
-                typed[name] = _as_numbers(name, column, lines, mark)
-            except InputError as error:
-                problems[name] = error
-    return pd.DataFrame(typed, pd.Index(lines, name="line")), shared, problems
+                numbers = _as_numbers(name, column, lines, mark)
+            except InputError:
+                if roles.uses(name) and name not in roles.labels:
+                    raise
+                continue
+            merges = name in roles.labels and _merges_labels(column, numbers)
+            typed[name] = [c if c is None else str(c) for c in column] if merges else numbers
+    return pd.DataFrame(typed, pd.Index(lines, name="line")), shared

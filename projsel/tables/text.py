@@ -22,6 +22,9 @@ _MARKS = (
 )
 _DELIMITERS = "\t;|, "  # where two split alike, a comma is likelier to be part of the cells
 _SAMPLE = 200_000
+_LINE_BREAK = re.compile(r"\r\n|\r|\n")
+_END = "\uffff"  # a last line of our own, which an open quote swallows
+NO_DELIMITER = "\x1f"
 
 
 def _likely_encodings(raw: bytes) -> list[str]:
@@ -60,16 +63,28 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
     raise InputError("This is not text in a known encoding. Name one with --encoding.")
 
 
-def _parse(text: str, delimiter: str, strict: bool) -> Rows:
-    source = io.StringIO(text, newline="")
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=False)
+def _parse(text: str, delimiter: str) -> Rows:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, row) for row in reader]
     except csv.Error as error:
-        if not strict:
-            return []
         raise InputError(f"Line {reader.line_num}: {error}. Is a quote left open?") from None
     return [(line, row) for line, row in rows if any(cell.strip() for cell in row)]
+
+
+def _check_quotes(rows: Rows, delimiter: str) -> None:
+    """Refuse a stray quote, which makes one cell of the rows up to the next or to the end."""
+    n_delimiters = Counter(len(row) for _, row in rows[:-1] or rows).most_common(1)[0][0] - 1
+    for line, row in rows:
+        for cell in row:
+            n_breaks = len(_LINE_BREAK.findall(cell))
+            like_rows = cell.count(delimiter) == n_breaks * n_delimiters > 0
+            like_rows &= n_breaks > 1 or cell.startswith((delimiter, "\r", "\n"))
+            if like_rows or (n_breaks and cell.endswith(_END)):
+                raise InputError(
+                    f"Line {line - n_breaks} has a quote that takes the next lines into one cell. "
+                    "Remove it, or close it."
+                )
 
 
 def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
@@ -78,7 +93,10 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
         text, delimiter = text[declared.end() :], delimiter or declared[1]
 
     def agreement(candidate: str) -> float:
-        widths = Counter(len(row) for _, row in _parse(text[:_SAMPLE], candidate, False))
+        try:
+            widths = Counter(len(row) for _, row in _parse(text[:_SAMPLE], candidate))
+        except InputError:
+            return 0.0
         width, count = widths.most_common(1)[0] if widths else (1, 0)
         return (
             round(count / max(widths.total(), 1), 1)
@@ -92,4 +110,6 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     delimiter = {"tab": "\t", r"\t": "\t"}.get(delimiter, delimiter)
     if len(delimiter) != 1:
         raise InputError(f"--delimiter takes one character or 'tab', not {delimiter!r}.")
-    return _parse(text, delimiter, True), delimiter
+    rows = _parse(f"{text}\n{_END}", delimiter)
+    _check_quotes(rows, delimiter)
+    return rows[:-1], delimiter

@@ -188,3 +188,17 @@ def test_a_thousand_predictors():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 1001)), columns=["y", *names])
     for right in (".", " + ".join(names)):
         assert build_design(f"y ~ {right}", data).labels == names
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda i: f"({i / 7:.2f})" if i % 5 else f"{i / 7:.2f}",
+        lambda i: f"{i / 7:.2f} kg",
+        lambda i: f"2020-{1 + i % 12:02}-{1 + i // 12:02}",
+        lambda i: str(i % 5) if i else "refused",
+    ],
+)
+def test_numbers_in_disguise_do_not_become_a_factor(write):
+    with pytest.raises(InputError, match="would become a factor"):
+        build_design("y ~ x", {"y": np.arange(40.0), "x": [write(i) for i in range(40)]})

@@ -1,5 +1,9 @@
 import html
 import re
+from base64 import b64decode
+from xml.etree import ElementTree
+
+import pytest
 
 import projsel as ps
 from tests.references import conjugate_reference, simulated
@@ -25,3 +29,13 @@ def test_a_report_says_when_no_size_qualifies(mixed, tmp_path):
         tmp_path / "report.html"
     )
     assert "No size qualifies" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_pictures_hold_any_script_and_no_control_characters(tmp_path):
+    data = simulated().assign(g=lambda d: "東京\x01" + d.g)
+    sel = ps.select(conjugate_reference("y ~ x + (1 | g)", data), n_draws=40, seed=1)
+    sel.report(tmp_path / "report.html")
+    pictures = re.findall(r'base64,([^"]*)', (tmp_path / "report.html").read_text("utf-8"))
+    texts = ["".join(ElementTree.fromstring(b64decode(each)).itertext()) for each in pictures]
+    assert any("東京g3" in text for text in texts)

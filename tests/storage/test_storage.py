@@ -1,4 +1,5 @@
 import json
+from decimal import Decimal
 from pathlib import Path
 
 import h5netcdf
@@ -104,3 +105,17 @@ def test_a_failed_save_leaves_the_old_file(mixed, tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         mixed.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("c", [Decimal(i) / 8 for i in range(120)]),
+        ("C(c)", np.array([2**63, 2**63 + 1, 5] * 40, dtype="uint64")),
+        ("C(c)", pd.array([0.1, 0.2, 1 / 3] * 40, dtype="Float32")),
+    ],
+)
+def test_unusual_column_types_survive(term, column, tmp_path):
+    proj = ps.project(conjugate_reference(f"y ~ {term}", simulated().assign(c=column)), term)
+    proj.save(tmp_path / "proj.nc")
+    np.testing.assert_array_equal(ps.load(tmp_path / "proj.nc").linpred(), proj.linpred())

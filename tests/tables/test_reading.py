@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import projsel as ps
-from projsel.tables import ReadOptions, read_table, to_csv
+from projsel.tables import ReadOptions, Roles, read_table, to_csv
 
 CLEAN = "y,size,town\n1.5,1200,Köln\n-2.25,,Bonn\n3,1500000,Köln\n"
 WANTED = ["y", "size", "town"]
@@ -20,7 +20,7 @@ FILES = {
 
 
 def read(path, **options):
-    return read_table(path, WANTED, ReadOptions(**options)).frame.reset_index(drop=True)
+    return read_table(path, Roles(WANTED), ReadOptions(**options)).frame.reset_index(drop=True)
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -45,6 +45,11 @@ def test_workbooks_and_parquet(tmp_path):
         ("y;size\n1;1.200\n2;3.400\n", "Line 2, column 'size'.*'1.200'.*--decimal"),
         ("y,size\n1,2\n3,4,5\n6,7\n", "Line 3 has 3 cells"),
         ("y,size,town\n1,2,a\n3,4,b\nTotal,6,\n", "row of totals"),
+        ("y,town,size\n1,a,2\n3,b,4\n4,Total (n=2),6\n", "row of totals"),
+        ('y,size,note\n1,2,\n3,4,"approx\n5,6,\n7,8,\n', "Line 3 has a quote"),
+        ('y,size,note\n1,2,a\n3,4,"\n5,6,"\n7,8,b\n', "Line 3 has a quote"),
+        ("y;size;month\n1;1.200;1.2024\n2;3.400;2.2024\n", "'1.200'.*--decimal"),
+        ("town y size\na 1 2\nb  4\nc 5 6\nd 7 8\ne 9 1\n", "Line 3 lacks a cell"),
         ("y,y,size\n1,2,3\n", "Two columns"),
         ("", "needs a header"),
     ],
@@ -65,3 +70,21 @@ def test_mixed_encodings_are_not_read_as_two_levels(tmp_path):
     (tmp_path / "data.csv").write_bytes(CLEAN.encode() + "4,1,Köln\n".encode("cp1252"))
     with pytest.raises(ps.InputError, match="Line 5 has a byte that is not UTF-8"):
         read(tmp_path / "data.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("y\n1,5\n2,25\n", [1.5, 2.25]),
+        ("y,size\n1,2\n3,4\nSource: our survey\n", [1, 3]),
+        ('y,note\n1,"two\nlines"\n3,"a ""quote"""\n', [1, 3]),
+    ],
+)
+def test_narrow_tables(text, expected, tmp_path):
+    (tmp_path / "data.csv").write_text(text)
+    assert list(read_table(tmp_path / "data.csv", Roles(["y"]), ReadOptions()).frame.y) == expected
+
+
+def test_parquet_whose_index_is_also_a_column(tmp_path):
+    pd.DataFrame(EXPECTED).set_index("town", drop=False).to_parquet(tmp_path / "data.parquet")
+    pd.testing.assert_frame_equal(read(tmp_path / "data.parquet"), pd.DataFrame(EXPECTED))
