@@ -11,12 +11,10 @@ import xarray as xr
 
 from projsel.archive import Saveable
 from projsel.arrays import Floats, Ints
-from projsel.design import Design
 from projsel.design.frames import as_frame
 from projsel.design.syntax import Node
-from projsel.design.variables import Categorical
 from projsel.display import Displayed
-from projsel.errors import InputError, check_choice, check_count, check_level, listing, warn
+from projsel.errors import InputError, check_choice, check_count, check_level, warn
 from projsel.plots import effects
 from projsel.projection import Projector, thin_draws
 from projsel.projection.predictive import Predictive, log_sum_exp
@@ -277,18 +275,6 @@ def make_projection(
     return Projection(reference, projected, labels, seed)
 
 
-def _check_contrasts(design: Design, labels: list[str]) -> None:
-    for term in design.in_order(labels):
-        has_contrasts = any(
-            isinstance(v, Categorical) and not v.every_level for v in term.variables
-        )
-        if has_contrasts and (missing := [label for label in term.needs if label not in labels]):
-            warn(
-                f"{term.label!r} keeps its contrasts from the reference, so without "
-                f"{listing(missing)} it may have fewer columns than its formula would give."
-            )
-
-
 def project(
     ref: ReferenceModel,
     terms: str | Iterable[str],
@@ -327,7 +313,8 @@ def project(
     """
     reference = reference_of(ref)
     labels = reference.design.resolve(terms)
-    _check_contrasts(reference.design, labels)
+    for problem in reference.design.miscoded(labels):
+        warn(f"{problem} That level is held at 0, unlike in the printed formula.")
     return make_projection(
         reference,
         labels,

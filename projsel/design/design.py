@@ -1,6 +1,6 @@
 """A model's terms, bound to the data that they were learnt from."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from projsel.design.response import Observations, Response
 from projsel.design.smooths import smooth_label
 from projsel.design.syntax import Node, parse, quote
 from projsel.design.terms import FixedTerm, GroupTerm, SmoothTerm, Term
+from projsel.design.variables import Categorical
 from projsel.errors import InputError, nearest
 from projsel.families import Family
 from projsel.records import Record
@@ -147,6 +148,23 @@ class Design(Record):
         for label in labels:
             found |= dict.fromkeys([*self.with_needs(self.by_label[label].needs), label])
         return list(found)
+
+    def miscoded(self, labels: Collection[str]) -> list[str]:
+        """Say, in a sentence each, which terms are coded against a term that is left out."""
+        found = []
+        for term in self.in_order(labels):
+            own, grouping = _identity(term)
+            factors = [
+                v for v in term.variables if isinstance(v, Categorical) and not v.every_level
+            ]
+            margins = {(own - {factor.node}, grouping) for factor in factors}
+            stands_in = isinstance(term, FixedTerm) and len(own) == 1 and factors
+            found += [
+                f"The contrasts of {term.label!r} leave its first level to {need!r}, which is out."
+                for need in term.needs
+                if need not in labels and (stands_in or _identity(self.by_label[need]) in margins)
+            ]
+        return found
 
     def formula_of(self, labels: Iterable[str]) -> str:
         """Write the formula of a submodel."""

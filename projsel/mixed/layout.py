@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from projsel.arrays import Floats, as_floats
+from projsel.arrays import Bools, Floats, as_floats
 from projsel.design import Design, FixedTerm, GroupTerm, SmoothTerm, Term
 from projsel.design.terms import INTERCEPT
 from projsel.errors import InputError
@@ -53,6 +53,22 @@ class Layout:
         """The fixed columns that were left out."""
         used = np.count_nonzero(self.fixed_to_data_scale, axis=1)
         return [name for name, kept in zip(self.fixed_names, used, strict=True) if not kept]
+
+    def inestimable(self, loadings: Floats) -> Bools:
+        """Say which combinations of the fixed coefficients, one a row, collinearity leaves open."""
+        design, aliased = self.design, np.isin(self.fixed_names, self.aliased)
+        if not aliased.any():
+            return np.zeros(len(loadings), dtype=bool)
+        terms = [term for term in self.terms if isinstance(term, FixedTerm)]
+        ones = np.ones((len(design.data), int(design.intercept)))
+        raw = np.hstack([ones, *map(design.matrix, terms)])
+        sizes = np.where(np.ptp(raw, axis=0) > 0, raw.std(axis=0), np.abs(raw[0]))
+        kept = self.structure.dense[:, self.structure.dense.shape[1] - self.structure.n_fixed :]
+        null = self.fixed_to_data_scale @ np.linalg.lstsq(kept, raw[:, aliased])[0]
+        null[np.abs(null) * sizes[:, None] <= 1e-6 * sizes[aliased]] = 0.0
+        null[aliased] = -np.eye(aliased.sum())
+        leaks = np.abs(loadings @ null) > 1e-6 * np.abs(loadings) @ np.abs(null)
+        return np.asarray(leaks.any(axis=1))
 
     def estimates(self, coefficients: Floats, covariance: Floats) -> Estimates:
         """Read coefficients and absolute covariances, each with draws on the first axis."""

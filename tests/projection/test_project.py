@@ -105,5 +105,5 @@ def test_an_unknown_term_names_the_nearest(mixed):
 def test_without_an_intercept_a_second_factor_needs_the_first():
     ref = conjugate_reference("y ~ 0 + f + g", simulated())
     assert ps.select(ref, n_draws=20, seed=1).ranking == ["f", "g"]
-    with pytest.warns(ps.ProjselWarning, match="keeps its contrasts .* without 'f'"):
+    with pytest.warns(ps.ProjselWarning, match="first level to 'f'"):
         ps.project(ref, ["g"], n_draws=2)

@@ -9,12 +9,13 @@ from scipy.special import softmax
 
 from projsel.arrays import Floats
 from projsel.design import Design, FixedTerm, build_design
-from projsel.errors import InputError, check_choice, check_count, check_level
+from projsel.errors import InputError, check_choice, check_count, check_level, listing, warn
 from projsel.inference.bootstrap import mixing as mixtures
 from projsel.inference.bootstrap.estimators import Estimators, Weigh, as_weights
 from projsel.inference.bootstrap.result import BootstrapResult
 from projsel.inference.selectors import Selector, as_selector, candidate_models
 from projsel.inference.selectors.model_sets import Labels
+from projsel.inference.selectors.named import Adapted
 from projsel.runtime.progress import progress_bar
 from projsel.runtime.threads import single_threaded_blas
 from projsel.runtime.workers import Workers, resolve_seed
@@ -29,7 +30,8 @@ def _targets(design: Design, at: Any) -> tuple[list[str], Floats, Floats]:
     if at is None:
         return names, np.eye(len(names)), np.zeros(len(names))
     if isinstance(at, Mapping | pd.Series):
-        at = {name: np.atleast_1d(values) for name, values in at.items()}
+        longest = max((np.size(values) for _, values in at.items()), default=1)
+        at = {n: np.repeat(v, longest if np.size(v) == 1 else 1) for n, v in at.items()}
     nodes = [*(node for term in design.terms for node in term.nodes()), *design.response.offsets]
     frame = design.new_frame(at, nodes)
     rows = np.hstack(
@@ -53,9 +55,34 @@ def _weigher(estimators: Estimators, selector: Any, keep: Any, candidates: Any) 
 
         return average
     if callable(selector) and not isinstance(selector, Selector):
-        return lambda responses: as_weights(design, [selector(y + offset) for y in responses])
+        read = Adapted(design, selector, keep, candidates).labels_of
+        return lambda responses: as_weights([selector(y + offset) for y in responses], read)
     ready = as_selector(selector, design, keep=keep, candidates=candidates)
-    return lambda responses: as_weights(design, ready.select_many(responses + offset))
+    return lambda responses: as_weights(ready.select_many(responses + offset), tuple)
+
+
+def _describe(
+    estimators: Estimators, observed: dict[Labels, Floats], y: Floats, names: list[str]
+) -> pd.DataFrame:
+    """Return each target's estimate, and the largest model's for a coefficient that is out."""
+    whole = tuple(estimators.design.labels)
+    found = (estimators.after(weights, y[None]) for weights in (observed, {whole: np.ones(1)}))
+    columns = ["estimate", "se", "whole_estimate", "whole_se"]
+    table = pd.DataFrame(np.vstack([part for pair in found for part in pair]).T, names, columns)
+    held = np.any([estimators.model(model).targets.any(axis=0) for model in observed], axis=0)
+    table.loc[held, columns[2:]] = np.nan
+    table.loc[estimators.whole.inestimable(estimators.loadings)] = np.nan
+    return table
+
+
+def _notes(targets: pd.DataFrame, averaged: bool) -> tuple[str, ...]:
+    notes = ["Models are averaged; the terms listed are the heaviest one's."] * averaged
+    if targets["whole_se"].notna().any():
+        notes.append("A coefficient that is out has an interval that holds the largest model's.")
+    if unknown := list(targets.index[targets["se"].isna()]):
+        notes.append(f"Collinear columns leave {listing(unknown)} open. Drop the redundant ones.")
+        warn(notes[-1])
+    return tuple(notes)
 
 
 def mixed_bootstrap(
@@ -123,7 +150,7 @@ def mixed_bootstrap(
 
     with single_threaded_blas:
         observed = weigh(y[None])
-        estimate, se = estimators.after(observed, y[None])
+        targets = _describe(estimators, observed, y, names)
         if mixing == "bic":
             weights = mixtures.bic_weights(estimators, models, y)
         else:
@@ -153,10 +180,10 @@ def mixed_bootstrap(
     return BootstrapResult(
         selected=list(heaviest),
         level=level,
-        notes=("Models are averaged; the terms listed are the heaviest one's.",) * averaged,
+        notes=_notes(targets, averaged),
         seed=seed,
         mixing_weights=pd.Series(shares).sort_values(ascending=False).to_frame("weight"),
-        _targets=pd.DataFrame({"estimate": estimate[0] + offsets, "se": se[0]}, names),
+        _targets=targets.assign(estimate=targets["estimate"] + offsets),
         _errors=errors,
         _statistics=None if averaged else errors / np.maximum(spreads, 1e-300),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from projsel.arrays import Floats
 from projsel.design import Design
 from projsel.errors import InputError
-from projsel.inference.selectors.model_sets import Labels, named_terms, ordered
+from projsel.inference.selectors.model_sets import Labels
 from projsel.mixed import lay_out
 
 Weigh = Callable[[Floats], dict[Labels, Floats]]
@@ -28,17 +28,17 @@ class Estimators:
     """``loadings`` weighs the whole model's coefficients for each target."""
 
     def __init__(self, design: Design, loadings: Floats) -> None:
-        self.design, self._loadings, self._whole = design, loadings, lay_out(design)
+        self.design, self.loadings, self.whole = design, loadings, lay_out(design)
         self.n_rows = len(design.data)
-        self.basis = self._whole.structure.dense / np.sqrt(self.n_rows)
+        self.basis = self.whole.structure.dense / np.sqrt(self.n_rows)
         self._models: dict[Labels, LinearFits] = {}
 
     def model(self, labels: Labels) -> LinearFits:
         if labels not in self._models:
             layout = lay_out(self.design, labels)
             own = self.basis.T @ layout.structure.dense / np.sqrt(self.n_rows)
-            places = [self._whole.fixed_names.index(name) for name in layout.fixed_names]
-            targets = self._loadings[:, places] @ layout.fixed_to_data_scale / np.sqrt(self.n_rows)
+            places = [self.whole.fixed_names.index(name) for name in layout.fixed_names]
+            targets = self.loadings[:, places] @ layout.fixed_to_data_scale / np.sqrt(self.n_rows)
             self._models[labels] = LinearFits(own @ own.T, own @ targets.T, own.shape[1])
         return self._models[labels]
 
@@ -80,20 +80,16 @@ class Estimators:
         return estimates, errors
 
 
-def as_weights(design: Design, answers: list[Any]) -> dict[Labels, Floats]:
+def as_weights(answers: list[Any], labels_of: Callable[[Any], Labels]) -> dict[Labels, Floats]:
     """Read a selector's answers: each a model, or a dict from models to averaging weights."""
-    by_answer: dict[Any, Floats] = defaultdict(lambda: np.zeros(len(answers)))
+    weights: dict[Labels, Floats] = defaultdict(lambda: np.zeros(len(answers)))
     for row, answer in enumerate(answers):
         if not isinstance(answer, Mapping):
-            by_answer[answer if isinstance(answer, str) else tuple(answer)][row] = 1.0
+            weights[labels_of(answer)][row] = 1.0
             continue
         shares = np.array(list(answer.values()), dtype=float)
         if not (shares >= 0).all() or not abs(shares.sum() - 1) < 1e-6:
             raise InputError(f"Averaging weights must be 0 or more and add up to 1: {answer!r}.")
         for model, share in answer.items():
-            by_answer[model][row] = share
-    weights: dict[Labels, Floats] = {}
-    for answer, shares in by_answer.items():
-        model = ordered(design, named_terms(design, answer))
-        weights[model] = weights.get(model, 0.0) + shares
-    return weights
+            weights[labels_of(model)][row] += share
+    return dict(weights)

@@ -27,7 +27,7 @@ class BootstrapResult(InferenceResult):
     """
 
     mixing_weights: pd.DataFrame
-    _targets: pd.DataFrame  # estimate, se
+    _targets: pd.DataFrame  # estimate and se; for a coefficient that is out, the whole model's too
     _errors: Floats  # (samples, targets)
     _statistics: Floats | None  # the errors, studentised
 
@@ -41,6 +41,14 @@ class BootstrapResult(InferenceResult):
         by_quantile = by_t = [estimate - end for end in np.quantile(self._errors, tails, axis=0)]
         if self._statistics is not None:
             by_t = [estimate - se * end for end in np.quantile(self._statistics, tails, axis=0)]
+        # A term that resamples seldom admit would otherwise get the interval [0, 0].
+        whole = [
+            self._targets["whole_estimate"] - self._targets["whole_se"] * z for z in ndtri(tails)
+        ]
+        by_t, by_quantile = (
+            [np.fmin(lower, whole[0]), np.fmax(upper, whole[1])]
+            for lower, upper in (by_t, by_quantile)
+        )
         values = (estimate, *by_t, *(estimate - se * end for end in ndtri(tails)), *by_quantile)
         names = [*INTERVAL_COLUMNS, "quantile_lower", "quantile_upper"]
         return pd.DataFrame(dict(zip(names, values, strict=True)))

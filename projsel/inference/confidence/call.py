@@ -1,6 +1,7 @@
 """``confidence_distribution``."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from projsel.design.terms import INTERCEPT
 from projsel.errors import InputError, check_count, check_level, listing, nearest, warn
 from projsel.families import get_family
 from projsel.inference.confidence.comparisons import posi_maxima, standard_errors, widened
-from projsel.inference.confidence.focus import Focus, entangled
+from projsel.inference.confidence.focus import Focus
 from projsel.inference.confidence.gaussian import gaussian_distribution
 from projsel.inference.confidence.result import ConfidenceCurve, ConfidenceResult
 from projsel.inference.confidence.sampled import afresh, by_reweighting
@@ -151,7 +152,7 @@ def confidence_distribution(
         raise InputError("This needs more rows than coefficients. Use select with Selection.infer.")
     fit = fit_layout(lay_out(design, chosen), y)
     names, (plain, sandwich) = _names(fit._layout, targets), standard_errors(fit)
-    spanned = entangled(whole)
+    spanned = set(compress(whole.fixed_names, whole.inestimable(np.eye(len(whole.fixed_names)))))
 
     def selected(responses: Floats) -> Bools:
         return np.array([each == chosen for each in rule.select_many(responses)], dtype=bool)

@@ -25,20 +25,6 @@ class Tabulated(NamedTuple):
     n_samples: float = np.nan
 
 
-def entangled(whole: Layout) -> set[str]:
-    """Return the coefficients whose columns the others span, so that those fix their statistic."""
-    design, found = whole.design, set(whole.aliased)
-    if not found:
-        return found
-    ones = np.ones((len(design.data), int(design.intercept)))
-    raw = np.hstack([ones, *map(design.matrix, whole.terms)])
-    sizes = np.where(np.ptp(raw, axis=0) > 0, raw.std(axis=0), np.abs(raw[0]))
-    aliased = np.isin(whole.fixed_names, whole.aliased)
-    parts = whole.fixed_to_data_scale @ np.linalg.lstsq(whole.structure.dense, raw[:, aliased])[0]
-    involved = (np.abs(parts) * sizes[:, None] > 1e-6 * sizes[aliased]).any(axis=1)
-    return found | set(np.array(whole.fixed_names)[involved])
-
-
 @dataclass(frozen=True, eq=False)
 class Focus:
     """``column`` is orthogonal to ``nuisance`` under the IRLS weights at ``linpred``.

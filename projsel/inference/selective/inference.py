@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from projsel.arrays import Bools, Floats
-from projsel.design import GroupTerm
+from projsel.design import GroupTerm, SmoothTerm
 from projsel.errors import InputError, check_choice, check_count, check_level, listing, warn
 from projsel.inference.selective.importance import sample_line
 from projsel.inference.selective.laws import SampledLaw, StatisticLaw, TruncatedLaw
@@ -26,6 +26,7 @@ from projsel.runtime.workers import Workers, resolve_seed
 
 _VALUES_IN_A_TASK = 64
 _FEW_SAMPLES = 20
+_FEW_DEGREES_OF_FREEDOM = 20
 _MANY_INTERVALS = 0.05  # as a share of the scan's points
 
 
@@ -57,8 +58,11 @@ class _Tests:
                 )
             return "conditional"
         grouped = any(isinstance(term, GroupTerm) for term in layout.terms)
+        # Unpenalised, a factor's own smooths can all but span it.
+        by_level = any(isinstance(term, SmoothTerm) and term.by for term in layout.terms)
+        averages = grouped or (by_level and target.contrast is None)
         return self.view or (
-            "marginal" if grouped or not layout.structure.blocks.size else "conditional"
+            "marginal" if averages or not layout.structure.blocks.size else "conditional"
         )
 
     def line(self, target: Target) -> Line | None:
@@ -129,7 +133,9 @@ def _cautions(laws: dict[str, StatisticLaw | None], n_samples: int) -> list[str]
     most = max(_MANY_INTERVALS * n_samples, 4)
     found = {
         "The model cannot test {}: other terms span it, or it is shrunk to zero. Try "
-        "shrink=False, or the other view.": [name for name, law in laws.items() if law is None],
+        "the other view, or for one coefficient shrink=False.": [
+            name for name, law in laws.items() if law is None
+        ],
         f"Fewer than {_FEW_SAMPLES} effective samples are behind {{}}. Raise n_samples, or use "
         'method="scan".': [
             name for name, law in sampled.items() if law.effective_size < _FEW_SAMPLES
@@ -269,7 +275,12 @@ def selective_inference(
     laws: dict[str, StatisticLaw | None] = dict.fromkeys(lines)
     laws.update(zip((name for name, _ in tasks), found, strict=True))
 
-    cautions = _cautions(laws, n_samples)
+    cautions, estimated = _cautions(laws, n_samples), sigma is None and variance != "response"
+    if estimated and (df := layout.problem.count - fit.edf) < _FEW_DEGREES_OF_FREEDOM:
+        cautions.append(
+            f"The residual variance is taken as known, but has only {df:.0f} degrees of freedom, "
+            'so p-values may be too small. Give sigma, or variance="response".'
+        )
     if isinstance(select, Selector) and set(chosen := select(fit._y)) != set(fit.terms):
         cautions.append(
             f"The selector chose {list(chosen)}, but the fit has {fit.terms}. "

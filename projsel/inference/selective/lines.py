@@ -21,7 +21,7 @@ from projsel.solver.products import cross_products
 
 _NO_SPAN = 1e-10  # an eigenvalue of a cross-product matrix with a unit diagonal
 _LOOSE = 1e6  # a prior variance this many times a level's sampling variance hardly shrinks
-_REFINEMENTS = 4
+_MOST_REFINEMENTS = 500
 
 
 class Line(NamedTuple):
@@ -43,8 +43,25 @@ def _pseudo_inverse(gram: Floats, diagonal: Floats) -> tuple[Floats, Any]:
     return (vectors * inverse[..., None, :]) @ vectors.swapaxes(-1, -2), np.count_nonzero(inverse)
 
 
+def _orthonormal_within_levels(structure: Structure, weights: Floats) -> Structure:
+    """Keep each level's span, in columns whose cross-products lose no digits."""
+    values = structure.values.copy()
+    for codes, (_, levels, width, first) in zip(
+        structure.codes.T, structure.components, strict=False
+    ):
+        own = values[:, first : first + width].T
+        for place, column in enumerate(own):
+            before = np.bincount(codes, weights * column**2, levels)
+            for earlier in [*own[:place]] * 2:
+                column -= earlier * np.bincount(codes, weights * column * earlier, levels)[codes]
+            left = np.bincount(codes, weights * column**2, levels)
+            column /= np.sqrt(np.where(left > _NO_SPAN**2 * before, left, np.inf))[codes]
+    return structure._replace(values=values)
+
+
 def least_squares(structure: Structure, weights: Floats, y: Floats) -> tuple[Floats, int]:
     """Project on all columns, with no penalty. Return the fitted values and the columns' rank."""
+    structure = _orthonormal_within_levels(structure, weights)
     lead, cross, rest = cross_products(structure, as_floats(weights))
     (levels, width, _), (n_lead, n_rest) = lead.shape, cross.shape
     lead_inverse, lead_rank = _pseudo_inverse(lead, np.einsum("laa->la", lead))
@@ -155,9 +172,11 @@ class WorkingModel:
             # Each refit of the residuals takes off most of what shrinkage is left.
             system = self._loose_system
             solved = step = system.solve(contrast)
-            for _ in range(_REFINEMENTS):
+            for _ in range(_MOST_REFINEMENTS):
                 step = step - system.solve(system.gram_times(step))
                 solved = solved + step
+                if step @ system.gram_times(step) <= 1e-12 * (solved @ system.gram_times(solved)):
+                    break
         moved = multiply(self._structure, solved)
         variance = float(self.precisions @ moved**2)
         law = contrast @ solved if bayesian and shrink else variance

@@ -104,8 +104,12 @@ def _estimated(fit: MixedFit, strata: Strata) -> tuple[Floats, Floats]:
     """Return each row's residual variance, and G. Several residual variances are found by REML."""
     layout, optimum = fit._layout, fit._maximum.optimum
     structure, weights, y = layout.structure, layout.problem.weights, fit._y - layout.problem.offset
-    variances = np.full(len(strata.levels), optimum.scale)
-    covariance = optimum.scale * optimum.covariance
+    scale, count = optimum.scale, layout.problem.count
+    if (
+        fit.method == "ML"
+    ):  # its divisor ignores the fixed effects, and tests would reject too often
+        scale *= count / max(count - structure.n_fixed, 1)
+    variances, covariance = np.full(len(strata.levels), scale), scale * optimum.covariance
     if len(variances) == 1:
         return variances[strata.codes], covariance
     for _ in range(_MOST_UPDATES):

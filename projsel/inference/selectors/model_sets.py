@@ -48,6 +48,14 @@ def named_terms(design: Design, model: Any) -> list[str]:
     return design.resolve(model)
 
 
+def listed_model(design: Design, model: Any, keep: Labels) -> Labels:
+    """Return a model that a user wrote, with ``keep`` added."""
+    labels = ordered(design, [*keep, *named_terms(design, model)])
+    for problem in design.miscoded(labels):
+        raise InputError(f"{problem} Add it to the model {list(labels)}.")
+    return labels
+
+
 def all_subsets(design: Design, keep: Labels) -> list[Labels] | None:
     """Return every model that holds ``keep``, smallest first, or ``None`` if they are too many."""
     models = [frozenset(keep)]
@@ -82,7 +90,7 @@ def candidate_models(
     listed = list(candidates)
     if not 0 < len(listed) <= MAX_CANDIDATES:
         raise InputError(f"candidates has {len(listed):,} models; give 1 to {MAX_CANDIDATES:,}.")
-    return list(dict.fromkeys(ordered(design, [*kept, *named_terms(design, m)]) for m in listed))
+    return list(dict.fromkeys(listed_model(design, model, kept) for model in listed))
 
 
 def addable(design: Design, model: Labels) -> list[str]:

@@ -9,7 +9,7 @@ from projsel.inference.selectors.base import Selector
 from projsel.inference.selectors.by_criterion import CRITERIA, BestSubset, Stepwise
 from projsel.inference.selectors.by_lasso import Lasso
 from projsel.inference.selectors.by_test import Screening
-from projsel.inference.selectors.model_sets import Labels, candidate_models, named_terms, ordered
+from projsel.inference.selectors.model_sets import Labels, candidate_models, listed_model
 from projsel.inference.selectors.scoring import Batch
 
 NAMES = (*CRITERIA, "forward", "backward", "screening", "lasso")
@@ -28,14 +28,15 @@ class Adapted(Selector):
         if self._listed is not None:
             self.candidates = self._listed
 
-    def _labels(self, answer: Any) -> Labels:
+    def labels_of(self, answer: Any) -> Labels:
+        """Read one answer of the function."""
         if not isinstance(answer, Iterable):
             raise InputError(f"The selector must return the labels of terms, not {answer!r}.")
         key = answer if isinstance(answer, str) else tuple(answer)
         if not all(isinstance(label, str) for label in key):
             raise InputError(f"The selector must return the labels of terms, not {answer!r}.")
         if key not in self._known:
-            model = ordered(self._design, [*self._keep, *named_terms(self._design, key)])
+            model = listed_model(self._design, key, self._keep)
             if self._listed is not None and model not in self._listed:
                 raise InputError(f"The selector chose {list(model)}, which is not in candidates.")
             self._known[key] = model
@@ -43,8 +44,8 @@ class Adapted(Selector):
 
     def _select(self, batch: Batch) -> list[Labels]:
         if isinstance(self._choose, Selector):
-            return [self._labels(answer) for answer in self._choose.select_many(batch.y)]
-        return [self._labels(self._choose(y.copy())) for y in batch.y]
+            return [self.labels_of(answer) for answer in self._choose.select_many(batch.y)]
+        return [self.labels_of(self._choose(y.copy())) for y in batch.y]
 
 
 def as_selector(

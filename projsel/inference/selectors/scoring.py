@@ -122,8 +122,11 @@ class LinearModel(Model):
     def fit(self, batch: Batch, rows: Ints) -> tuple[Floats, Floats]:
         """Return the coordinates in an orthonormal basis, and the residual sums of squares."""
         coordinates, totals = batch.take(batch.whitened, rows) @ self._basis, batch.totals[rows]
-        explained = np.einsum("mp,mp->m", coordinates, coordinates)
-        return coordinates, np.maximum(totals - explained, 1e-14 * totals + 1e-200)
+        squares = totals - np.einsum("mp,mp->m", coordinates, coordinates)
+        if (cancelled := squares < 1e-7 * totals).any():
+            residuals = batch.whitened[rows[cancelled]] - coordinates[cancelled] @ self._basis.T
+            squares[cancelled] = np.einsum("mn,mn->m", residuals, residuals)
+        return coordinates, np.maximum(squares, 1e-26 * totals + 1e-200)
 
     def deviance(self, batch: Batch, rows: Ints, reml: bool) -> Floats:
         problem = self.layout.problem

@@ -65,3 +65,28 @@ def test_a_seed_fixes_the_result_whatever_the_workers(selector):
 def test_other_models_are_sent_elsewhere():
     with pytest.raises(ps.InputError, match="post_caic"):
         ps.mixed_bootstrap("y ~ x + (1 | g)", simulated())
+
+
+def test_a_coefficient_that_is_out_holds_the_largest_models_interval():
+    data = simulated(300)
+    result = ps.mixed_bootstrap(FORMULA, data, selector="bic", seed=1)
+    ols, row = smf.ols(FORMULA, data).fit(), result.summary().loc["u"]
+    assert "u" not in result.selected
+    assert max(row.lower, row.quantile_lower) <= ols.params.u - 1.959 * ols.bse.u
+    assert min(row.upper, row.quantile_upper) >= ols.params.u + 1.959 * ols.bse.u
+
+
+def test_a_function_is_held_to_keep_and_candidates():
+    options = {"selector": lambda y: ["x"], "n_samples": 20}
+    assert ps.mixed_bootstrap(FORMULA, simulated(), keep="z", **options).selected == ["x", "z"]
+    with pytest.raises(ps.InputError, match="not in candidates"):
+        ps.mixed_bootstrap(FORMULA, simulated(), candidates=["z", "u"], **options)
+    with pytest.raises(ps.InputError, match="labels of terms"):
+        ps.mixed_bootstrap(FORMULA, simulated(), selector=lambda y: True)
+
+
+def test_only_what_collinearity_leaves_open_is_undefined():
+    data, at = simulated().assign(s=lambda d: d.x + d.u), {"x": 1, "u": 1, "z": 0, "s": [2, 3]}
+    with pytest.warns(ps.ProjselWarning, match="Collinear"):
+        table = ps.mixed_bootstrap("y ~ x + u + s + z", data, at=at, seed=1).summary()
+    assert list(table.index[table.lower.isna()]) == ["mean[1]", "x", "u", "s"]
