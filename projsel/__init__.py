@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from projsel.inference.result import InferenceResult
     from projsel.inference.selective import SelectiveResult, selective_inference
     from projsel.mixed import MixedFit, fit_mixed
+    from projsel.projecting import project
     from projsel.reference_models import ReferenceModel
     from projsel.reference_models.fit import fit_reference
     from projsel.reference_models.prior import Prior
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from projsel.selecting import select
     from projsel.selection import Selection
     from projsel.storage import load
-    from projsel.submodel import Projection, project
+    from projsel.submodel import Projection
 
 # Names load on first use, so that `import projsel` and `projsel --help` are instant.
 _HOMES = {
@@ -50,7 +51,7 @@ _HOMES = {
     "Selection": "selection",
     "load": "storage",
     "Projection": "submodel",
-    "project": "submodel",
+    "project": "projecting",
 }
 
 __all__ = [

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from projsel.errors import InputError, warn
+from projsel.projecting import reference_of
 from projsel.reference_models import ReferenceModel
 from projsel.runtime.progress import progress_bar
 from projsel.runtime.threads import local_cores
@@ -17,7 +18,6 @@ from projsel.search.paths import Paths
 from projsel.search.result import run_search
 from projsel.search.settings import make_settings
 from projsel.selection import Selection
-from projsel.submodel import reference_of
 
 
 def select(

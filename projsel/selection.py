@@ -16,6 +16,7 @@ from projsel.inference.replay import infer_after_search
 from projsel.inference.result import InferenceResult
 from projsel.inference.selective import SelectiveResult
 from projsel.plots.search import plot_performance, plot_stability
+from projsel.projecting import make_projection
 from projsel.reference_models import Reference
 from projsel.runtime.workers import Workers
 from projsel.search.evaluation import SizeScores
@@ -24,7 +25,7 @@ from projsel.search.notes import method_in_words, warnings_of, why_no_size
 from projsel.search.result import SearchResult
 from projsel.search.size_rule import SizeRule
 from projsel.search.statistics import STATISTICS, check_statistic, measure
-from projsel.submodel import Projection, make_projection
+from projsel.submodel import Projection
 
 if TYPE_CHECKING:
     import xarray as xr

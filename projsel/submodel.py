@@ -1,6 +1,5 @@
-"""``project`` and the ``Projection`` that it returns."""
+"""The ``Projection`` that users hold."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,20 +10,19 @@ import xarray as xr
 
 from projsel.archive import Saveable
 from projsel.arrays import Floats, Ints
-from projsel.design.frames import as_frame
+from projsel.design.build import as_column
+from projsel.design.frames import as_frame, select_columns
 from projsel.design.syntax import Node
 from projsel.display import Displayed
-from projsel.errors import InputError, check_choice, check_count, check_level, warn
+from projsel.errors import InputError, check_choice, check_level
 from projsel.plots import effects
 from projsel.projection import Projector, thin_draws
 from projsel.projection.predictive import Predictive, log_sum_exp
 from projsel.projection.projected import Projected, project_draws
-from projsel.reference_models import Reference, ReferenceModel
+from projsel.reference_models import Reference
 from projsel.reference_models.compat import make_idata
 from projsel.reference_models.draws import by_chain
 from projsel.reference_models.parameters import parameter_dataset
-from projsel.runtime.progress import progress_bar
-from projsel.runtime.threads import local_cores
 from projsel.runtime.workers import resolve_seed
 
 _MOST_REPEATED_DRAWS = 1_000
@@ -132,15 +130,16 @@ class Projection(Displayed, Saveable):
         predictive = self._predictive(self._frame(newdata), self._rng(seed))
         return self._labelled("linpred", predictive.linpred)
 
-    def _trials(self, newdata: Any, trials: Any, n_rows: int) -> Floats:
+    def _trials(self, newdata: Any, trials: Any) -> Floats:
         design = self._reference.design
         if trials is not None:
             if not design.family.has_trials:
                 raise InputError(f"The {design.family.name} family has no trials. Leave them out.")
-            values = np.asarray(trials, dtype=float)
-            if values.shape not in ((), (n_rows,)) or not np.all((values >= 0) & (values % 1 == 0)):
-                raise InputError(f"trials must be one count, or one for each of the {n_rows} rows.")
-            return np.broadcast_to(values, n_rows)
+            rows = design.data if newdata is None else as_frame(newdata)
+            node, rows = as_column("trials", trials, rows)
+            return replace(design.response, trials=node).trials_of(
+                select_columns(rows, node.columns() if node else [], "new data")
+            )
         if newdata is None:
             return design.observations.trials
         node = design.response.trials
@@ -166,19 +165,26 @@ class Projection(Displayed, Saveable):
         kind
             ``"mean"`` for the expected response, ``"response"`` for posterior predictive draws.
         trials
-            For a binomial model, whose predictions count successes: replaces the data's trials.
+            For a binomial model, whose predictions count successes: a column's name or numbers, in
+            place of the data's trials.
         """
         check_choice("kind", kind, ("mean", "response"))
         rng = self._rng(seed)
         predictive = self._predictive(self._frame(newdata), rng)
-        trials = self._trials(newdata, trials, predictive.linpred.shape[1])
+        trials = self._trials(newdata, trials)
         values = predictive.mean() * trials if kind == "mean" else predictive.sample(rng, trials)
         return self._labelled(kind, values)
 
-    def log_density(self, newdata: Any = None, *, seed: int | None = None) -> xr.DataArray:
-        """Return the log posterior predictive density of each row's response."""
+    def log_density(
+        self, newdata: Any = None, *, trials: Any = None, seed: int | None = None
+    ) -> xr.DataArray:
+        """Return the log predictive density of each row's response; ``trials`` is ``predict``'s."""
         design = self._reference.design
-        frame, observations = None, design.observations
+        if trials is not None:
+            rows = design.data if newdata is None else as_frame(newdata)
+            node, newdata = as_column("trials", self._trials(rows, trials), rows)
+            design = replace(design, response=replace(design.response, trials=node))
+        frame, observations = None, self._reference.design.observations
         if newdata is not None:
             nodes = self._projected.estimates.nodes(design)
             frame, observations = design.new_observations(newdata, nodes)
@@ -231,97 +237,3 @@ class Projection(Displayed, Saveable):
 
 def _scalars(parameters: xr.Dataset) -> dict[str, Floats]:
     return {str(name): v.to_numpy().ravel() for name, v in parameters.items() if v.ndim == 2}
-
-
-def reference_of(ref: object) -> Reference:
-    """Return the record behind a user's reference model."""
-    if not isinstance(ref, ReferenceModel):
-        raise InputError(
-            f"Expected a ReferenceModel, not {type(ref).__name__}. Make one with fit_reference, "
-            "or with ReferenceModel.from_bambi, .from_pymc or .from_draws."
-        )
-    return ref._reference
-
-
-def make_projection(
-    reference: Reference,
-    labels: Iterable[str],
-    *,
-    n_draws: int,
-    n_clusters: int | None,
-    shrinkage: str,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> Projection:
-    """Project onto terms whose labels are exact."""
-    check_count("n_draws", n_draws)
-    if n_clusters is not None:
-        check_count("n_clusters", n_clusters)
-    labels, projector = tuple(labels), Projector(reference.design, shrinkage)
-    total = min(n_clusters or n_draws, reference.n_draws)
-    with local_cores(n_jobs), progress_bar("Projecting", total, progress) as advance:
-        projected = project_draws(
-            reference,
-            projector,
-            labels,
-            n_draws=n_draws,
-            n_clusters=n_clusters,
-            seed=seed,
-            advance=advance,
-        )
-    if projected.n_failed:
-        warn(f"{projected.n_failed} of {total} projections did not converge; they are kept.")
-    return Projection(reference, projected, labels, seed)
-
-
-def project(
-    ref: ReferenceModel,
-    terms: str | Iterable[str],
-    *,
-    n_draws: int = 400,
-    n_clusters: int | None = None,
-    shrinkage: str = "estimated",
-    seed: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> Projection:
-    """Project a reference's posterior onto a submodel.
-
-    Parameters
-    ----------
-    ref
-        The reference model.
-    terms
-        Labels from ``ref.terms``, or the right side of a formula. They are used as given, without
-        the hierarchy rules; ``[]`` is the intercept alone.
-    n_draws
-        How many evenly spaced draws to project, one by one.
-    n_clusters
-        Project the means of this many clusters of draws instead. A prediction then has one draw
-        for each cluster: average them with ``draw_weights``.
-    shrinkage
-        ``"estimated"`` estimates the dispersion of the fit to the reference's predictions.
-        ``"nominal"`` holds it at the family's own, which shrinks group effects a second time.
-    seed, n_jobs, progress
-        As for ``select``.
-
-    Examples
-    --------
-    >>> proj = project(ref, ["x", "(1 | g)"])  # doctest: +SKIP
-    >>> proj.predict(newdata).mean(["chain", "draw"])  # doctest: +SKIP
-    """
-    reference = reference_of(ref)
-    labels = reference.design.resolve(terms)
-    for problem in reference.design.miscoded(labels):
-        warn(f"{problem} That level is held at 0, unlike in the printed formula.")
-    return make_projection(
-        reference,
-        labels,
-        n_draws=n_draws,
-        n_clusters=n_clusters,
-        shrinkage=shrinkage,
-        seed=resolve_seed(seed),
-        n_jobs=n_jobs,
-        progress=progress,
-    )

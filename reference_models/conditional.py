@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from projsel.arrays import Floats, as_floats
-from projsel.design import Design, FixedTerm
+from projsel.design import Design
 from projsel.mixed import Estimates, Layout, lay_out
-from projsel.mixed.layout import standardise
+from projsel.reference_models.columns import prior_columns
 from projsel.solver import Structure
 
 
@@ -24,11 +24,8 @@ class Conditional:
 
     @classmethod
     def of(cls, design: Design) -> "Conditional":
-        layout, n_rows = lay_out(design), len(design.data)
-        fixed = [design.matrix(term) for term in design.terms if isinstance(term, FixedTerm)]
-        raw = np.hstack([np.ones((n_rows, int(design.intercept))), *fixed])
-        columns, back = standardise(raw, layout.problem.weights, design.intercept)
-        old, count = layout.structure, raw.shape[1]
+        layout, (columns, back) = lay_out(design), prior_columns(design)
+        old, count = layout.structure, columns.shape[1]
         first = old.n_coefficients - old.n_fixed
         dense = as_floats(np.hstack([old.dense[:, : old.dense.shape[1] - old.n_fixed], columns]))
         plain = old._replace(dense=dense, n_fixed=count, n_coefficients=first + count)

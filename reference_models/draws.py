@@ -1,5 +1,6 @@
 """Check draws that come from outside."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ def _dispersion(design: Design, dispersion: Any, shape: tuple[int, ...]) -> Floa
             f"The {family.name} family needs dispersion=: {family.dispersion_name} for each draw."
         )
     values = _numbers("dispersion", dispersion)
-    if values.shape not in ((), shape, (n_draws,), (n_draws, 1)):
+    if values.shape not in ((), shape, (*shape, 1), (n_draws,), (n_draws, 1)):
         raise InputError(
             f"dispersion has shape {values.shape}, but linpred has {n_draws} draws. "
             f"Give one {family.dispersion_name} for each draw."
@@ -95,7 +96,16 @@ def reference_from_draws(design: Design, linpred: Any, dispersion: Any, source: 
     values = values.reshape(-1, n_rows)
     if len(values) < 2:
         raise InputError(f"linpred has {len(values)} draws; a posterior needs at least 2.")
+    if design.family.link.startswith("inverse") and values.min() <= 0:
+        raise InputError(
+            f"linpred must be positive under the {design.family.link} link, but reaches "
+            f"{values.min():.3g}. Check the link."
+        )
     if isinstance(design.family, Latent):
+        if not isinstance(design.family.parameters, Mapping):
+            raise InputError(
+                "Only from_pymc looks parameters up by name. Give Latent a dict of their draws."
+            )
         for name, parameter in design.family.parameters.items():
             if np.shape(parameter)[:1] != (len(values),):
                 raise InputError(

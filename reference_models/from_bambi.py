@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from projsel.arrays import Floats
 from projsel.design import Design, build_design
@@ -14,7 +15,7 @@ from projsel.errors import InputError, listing
 from projsel.families import Family, get_family
 from projsel.reference_models.bambi_latents import cumulative, cumulative_linpred, student
 from projsel.reference_models.compat import bambi_name, group_of, has_group, make_idata
-from projsel.reference_models.draws import reference_from_draws
+from projsel.reference_models.draws import kept_rows, reference_from_draws
 from projsel.reference_models.from_pymc import posterior_draws, with_diagnostics
 from projsel.reference_models.record import Reference
 
@@ -55,25 +56,54 @@ def _check_supported(model: Any) -> None:
         )
 
 
-def _as_bambi_codes_it(design: Design, idata: Any, formula: str, data: Any) -> Design:
-    """Make a success of the level that Bambi modelled, where it chose the other one."""
-    levels = design.response.levels
-    if levels is None or not has_group(idata, "observed_data"):
-        return design
-    theirs = next(iter(group_of(idata, "observed_data").values())).to_numpy()
-    if not np.array_equal(theirs, 1 - design.observations.y):
-        return design
-    left, right = parse_formula(formula)
-    flipped = f"I({left} == {Node('text', levels[0])}) ~ {right}"
-    return build_design(flipped, data, design.family, missing="drop")
-
-
 def _own_formula(model: Any) -> str:
     """Return the model's formula, with ``y[level]`` written as a comparison."""
     chosen = re.fullmatch(r"""\s*([\w.]+)\[['"]?(.*?)['"]?\]\s*~(.*)""", model.formula.main, re.S)
     if chosen is None:
         return model.formula.main
     return f"I({chosen[1]} == {Node('text', chosen[2])}) ~{chosen[3]}"
+
+
+def _offsets(formula: str) -> list[str]:
+    found = []
+    for start in re.finditer(r"\boffset\(", formula):
+        depths = np.cumsum([(c == "(") - (c == ")") for c in formula[start.end() :]])
+        found.append(formula[start.start() : start.end() + int(np.argmax(depths < 0)) + 1])
+    return found
+
+
+def _rows_used(model: Any, n_rows: int) -> pd.DataFrame:
+    """Return the rows that Bambi kept, numbered afresh and with no unused category."""
+    data = model.data.reset_index(drop=True)
+    if len(data) != n_rows:
+        words = {a or b for a, b in re.findall(r"`(.*?)`|([\w.]+)", model.formula.main)}
+        data = data.dropna(subset=[name for name in data.columns if name in words])
+    if len(data) != n_rows:
+        raise InputError("The rows that Bambi dropped cannot be found. Drop them before fitting.")
+    unused = data.select_dtypes("category")
+    return data.assign(**{name: unused[name].cat.remove_unused_categories() for name in unused})
+
+
+def _observed(idata: Any, design: Design, data: pd.DataFrame) -> Floats | None:
+    if not has_group(idata, "observed_data"):
+        return None
+    theirs = next(iter(group_of(idata, "observed_data").values())).to_numpy()
+    return kept_rows(theirs, design, data) if theirs.shape == (len(data),) else None
+
+
+def _with_bambis_response(design: Design, idata: Any, data: pd.DataFrame) -> Design:
+    """Check the response, and make a success of the level that Bambi modelled."""
+    theirs, levels = _observed(idata, design, data), design.response.levels
+    ours = design.observations.y * design.observations.trials
+    if theirs is None or np.allclose(theirs, ours, rtol=1e-6, atol=0):
+        return design
+    if levels is None or not np.array_equal(theirs, 1 - ours):
+        raise InputError(
+            f"The model was not fitted to {design.response.label!r}. Use its response."
+        )
+    left, right = parse_formula(design.formula)
+    flipped = f"I({left} == {Node('text', levels[0])}) ~ {right}"
+    return build_design(flipped, design.data, design.family)
 
 
 def reference_from_bambi(model: Any, idata: Any, formula: str | None) -> Reference:
@@ -96,15 +126,17 @@ def reference_from_bambi(model: Any, idata: Any, formula: str | None) -> Referen
         family = cumulative(link, np.concatenate(threshold), np.arange(0))
     else:
         family = get_family(name, link)
-    formula = formula or _own_formula(model)
-    design = build_design(formula, model.data, family, missing="drop")
-    if kind == "bernoulli":
-        design = _as_bambi_codes_it(design, idata, formula, model.data)
     dispersion = parameter(dispersion_name) if dispersion_name else None
-
     own = make_idata({"posterior": posterior})
     predicted = group_of(model.predict(own, kind="response_params", inplace=False), "posterior")
     mean = predicted[bambi_name(model, parent)].transpose("chain", "draw", "__obs__", ...)
+
+    formula, data = formula or _own_formula(model), _rows_used(model, mean.shape[2])
+    if not _offsets(formula):  # an offset is no candidate, but belongs to every submodel
+        formula = " + ".join([formula, *_offsets(model.formula.main)])
+    design = build_design(formula, data, family, missing="drop")
+    if kind != "cumulative":
+        design = _with_bambis_response(design, idata, data)
     if kind == "cumulative":
         theirs = [level_name(level) for level in mean[mean.dims[-1]].values]
         ranks = np.array([theirs.index(level) for level in design.response.levels or theirs])
@@ -113,4 +145,5 @@ def reference_from_bambi(model: Any, idata: Any, formula: str | None) -> Referen
         linpred = cumulative_linpred(link, threshold, mean.values)
     else:
         linpred = family.linpred(mean.values)
+    linpred = kept_rows(linpred, design, data)
     return with_diagnostics(reference_from_draws(design, linpred, dispersion, "from_bambi"), idata)

@@ -33,7 +33,7 @@ LAYERS = [
     {"projection"},
     {"search"},
     {"inference"},
-    {"plots", "report", "storage", "tables", "submodel", "selection", "selecting"},
+    {"plots", "report", "storage", "tables", "submodel", "projecting", "selection", "selecting"},
     {"cli", "__init__", "__main__"},
 ]
 

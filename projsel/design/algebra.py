@@ -34,7 +34,7 @@ class Expansion:
         for key, product in other.products.items():
             self.products.setdefault(key, product)
         self.bars += other.bars
-        self.offsets += other.offsets
+        self.offsets += [offset for offset in other.offsets if offset not in self.offsets]
         if other.intercept is not None:
             self.intercept = other.intercept
 
@@ -128,7 +128,10 @@ def expand(node: Node, dot: list[Node]) -> Expansion:
     if node.is_operator("+"):
         return _sum(node, dot)
     if node.is_operator("*", ":", "/", "^", "%in%"):
-        return _interaction(node, dot)
+        expansion = _interaction(node, dot)
+        if node.value in "*^" and expand(node.children[0], dot).intercept is False:
+            expansion.intercept = False
+        return expansion
     if node.is_operator("|", "||"):
         raise InputError(f"A group term needs its own parentheses, as in x + (1 | g); got {node}.")
     if node.kind == "dot":

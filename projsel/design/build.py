@@ -20,7 +20,7 @@ from projsel.families import Family, get_family
 _MOST_CELLS = 500_000_000  # of the terms' columns together: 4 GB
 
 
-def _as_column(name: str, values: Any, frame: pd.DataFrame) -> tuple[Node | None, pd.DataFrame]:
+def as_column(name: str, values: Any, frame: pd.DataFrame) -> tuple[Node | None, pd.DataFrame]:
     """Return the column that an option names, adding it to the frame if it was given as numbers."""
     if values is None or isinstance(values, str):
         return (None if values is None else Node("name", values)), frame
@@ -77,8 +77,8 @@ def build_design(
     left, right = parse_formula(formula)
     frame = original = as_frame(data)
     right = translate(right, frame)
-    weights_node, frame = _as_column("weights", weights, frame)
-    trials_node, frame = _as_column("trials", trials, frame)
+    weights_node, frame = as_column("weights", weights, frame)
+    trials_node, frame = as_column("trials", trials, frame)
     roles = [node for node in (left, weights_node, trials_node) if node is not None]
 
     # The dot leaves out columns that have another role, grouping factors and offsets included.

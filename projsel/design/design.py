@@ -1,5 +1,6 @@
 """A model's terms, bound to the data that they were learnt from."""
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -124,6 +125,8 @@ class Design(Record):
         tree = translate(tree.children[1] if tree.is_operator("~") else tree, self.data)
         tree = Node("parentheses", "", (tree,)) if tree.is_operator("|", "||") else tree
         expansion = expand(tree, [])
+        if expansion.intercept is False and self.intercept:
+            raise InputError(f"{text!r} has no intercept, but every submodel keeps the model's.")
         wanted: list[tuple[frozenset[Node], frozenset[Node]]] = []
         labels = []
         for product in expansion.in_order():
@@ -134,7 +137,8 @@ class Design(Record):
             else:
                 wanted.append((frozenset(product), frozenset()))
         for bar in expansion.bars:
-            whole = bar.intercept and (as_formula or len(bar.effects) != 1)
+            written = as_formula or bool(re.search(r"(^|[(+])\s*1\s*[+|]", text))
+            whole = bar.intercept and (written or len(bar.effects) != 1)
             effects = [(), *bar.effects] if whole else bar.effects
             wanted += [(frozenset(effect), frozenset(bar.grouping)) for effect in effects]
         known = {_identity(t): t.label for t in self.terms if not isinstance(t, SmoothTerm)}

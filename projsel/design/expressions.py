@@ -82,6 +82,16 @@ def _number_options(call: Node, positional: tuple[str, ...], **defaults: Any) ->
     return chosen
 
 
+def _leading_levels(call: Node) -> list[str]:
+    """Return the levels that a factor's ``ref=`` or ``levels=`` puts first."""
+    given = [call.keywords.get("ref"), *call.arguments[1:], call.keywords.get("levels")]
+    written = [n for n in given if n and (n.kind in ("text", "number") or n.is_call("c"))]
+    values = (constant(node, call) for node in written)
+    return [
+        level_name(v) for value in values for v in (value if isinstance(value, tuple) else [value])
+    ]
+
+
 def evaluate(node: Node, frame: pd.DataFrame, moments: Moments) -> pd.Series:
     """Return an expression's values, which may be numbers or levels."""
     if node.kind == "name":
@@ -90,7 +100,10 @@ def evaluate(node: Node, frame: pd.DataFrame, moments: Moments) -> pd.Series:
         return evaluate(node.children[0], frame, moments)
     if node.is_call(*FACTORS) and node.arguments:
         codes, names = level_codes(evaluate(node.arguments[0], frame, moments))
-        return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names)), frame.index)
+        first = [level for level in _leading_levels(node) if level in names]
+        order = pd.Index(dict.fromkeys([*first, *names]).keys())
+        factor = pd.Categorical.from_codes(codes, pd.Index(names)).reorder_categories(order)
+        return pd.Series(factor, frame.index)
     if node.kind in ("number", "text", "flag"):
         return pd.Series(constant(node, node), frame.index)
     with np.errstate(all="ignore"):

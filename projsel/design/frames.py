@@ -31,7 +31,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         except (TypeError, ValueError) as error:
             raise InputError(f"The columns do not make a table: {error}.") from None
     elif hasattr(data, "get_columns"):
-        unordered = [each.name for each in data.get_columns() if "Categorical" in str(each.dtype)]
+        unordered = [c.name for c in data.get_columns() if str(c.dtype).startswith("Categorical")]
         data = data.to_pandas()
         for name in unordered:  # polars lists categories as it met them; an Enum has a real order
             data[name] = data[name].cat.reorder_categories(sorted(data[name].cat.categories))
@@ -54,17 +54,23 @@ def select_columns(frame: pd.DataFrame, names: Sequence[str], what: str = "data"
     if not len(frame):
         raise InputError(f"The {what} have no rows.")
     chosen = frame[list(names)]
-    exact = [n for n in names if chosen[n].dtype == object and any(map(_is_exact, chosen[n]))]
-    return chosen.assign(**{name: [_plain_number(v) for v in chosen[name]] for name in exact})
+    boxed = {name: chosen[name] for name in names if chosen[name].dtype.kind == "O"}
+    return chosen.assign(**{name: _unboxed(values) for name, values in boxed.items()})
 
 
-def _is_exact(value: Any) -> bool:
-    return isinstance(value, Decimal | Fraction)
+def _unboxed(values: pd.Series) -> Any:
+    """Give a column of objects the type that its values have."""
+    if isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype):
+        return values
+    kinds = set(map(type, values.dropna()))
+    if kinds & {Decimal, Fraction}:
+        return [None if pd.isna(value) else _plain_number(value) for value in values]
+    return values.astype("boolean") if kinds and kinds <= {bool, np.bool_} else values
 
 
 def _plain_number(value: Any) -> Any:
     """Convert a database's decimals, which no array and no saved file holds."""
-    if not _is_exact(value):
+    if not isinstance(value, Decimal | Fraction):
         return value
     return int(value) if float(value).is_integer() else float(value)
 

@@ -79,8 +79,13 @@ def _group_terms(
         grouping, blocks = learn_grouping(own_bars[0].grouping, frame), _blocks(own_bars)
         effects = sorted((effect for effect, _ in blocks.values()), key=len)
         labels = {frozenset(each): f"({_label(each) or 1} | {grouping.label})" for each in effects}
-        for effect, variables in zip(effects, _coded(effects, False, learn), strict=True):
-            key = frozenset(effect)
+        coded: dict[Product, tuple[Variable, ...]] = {}
+        # Block by block, since another block's intercept is no baseline for a factor.
+        for block in {block for _, block in blocks.values()}:
+            together = [effect for effect in effects if blocks[frozenset(effect)][1] == block]
+            coded |= dict(zip(together, _coded(together, False, learn), strict=True))
+        for effect in effects:
+            key, variables = frozenset(effect), coded[effect]
             own = [fixed[key]] if key in fixed else _lower_order(effect, fixed)
             needs = (*own, *_lower_order(effect, labels))
             terms.append(GroupTerm(labels[key], needs, variables, grouping, blocks[key][1]))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from projsel.arrays import Floats
 from projsel.design.expressions import Moments, evaluate, numeric
-from projsel.design.frames import is_numeric, level_codes, stray_words
+from projsel.design.frames import is_numeric, level_codes, level_name, stray_words
 from projsel.design.syntax import Node
 from projsel.errors import InputError, listing
 from projsel.families import Family
@@ -102,6 +102,11 @@ def _require(
 def split_left_side(left: Node) -> tuple[Node, Node | None, Node | None]:
     """Return the outcome, trials and weights of ``cbind(s, f)``, ``p(s, n)`` or ``y | ...``."""
     if left.is_call("cbind") and len(left.arguments) == 2:
+        successes, failures = left.arguments
+        if failures.is_operator("+") and failures.children[1:] == (
+            Node("sign", "-", (successes,)),
+        ):
+            return successes, failures.children[0], None  # new data then need no successes
         both = tuple(Node("parentheses", "", (a,)) if a.children else a for a in left.arguments)
         return left.arguments[0], Node("operator", "+", both), None
     if left.is_call("p", "prop", "proportion") and len(left.arguments) == 2:
@@ -123,7 +128,8 @@ def _levels(outcome: Node, frame: pd.DataFrame, family: Family) -> tuple[str, ..
         return None
     names = level_codes(values)[1]
     if isinstance(family, Latent):
-        return tuple(names)
+        has_order = isinstance(values.dtype, pd.CategoricalDtype)  # unused levels keep their codes
+        return tuple(map(level_name, values.cat.categories) if has_order else names)
     if not isinstance(family, Binomial):
         return None
     words = [name.strip().lower() for name in names]
@@ -134,7 +140,10 @@ def _levels(outcome: Node, frame: pd.DataFrame, family: Family) -> tuple[str, ..
         )
     if len(names) == 1:
         return ("no", names[0]) if words[0] in _YES else (names[0], "yes")
-    return (names[1], names[0]) if words[0] in _YES or words[1] in _NO else (names[0], names[1])
+    # A lone T or F may be "treated" or "female", so a letter counts only with its opposite.
+    yes_first, no_second = words[0] in _YES, words[1] in _NO
+    spelt_out = (yes_first and len(words[0]) > 1) or (no_second and len(words[1]) > 1)
+    return (names[1], names[0]) if spelt_out or (yes_first and no_second) else (names[0], names[1])
 
 
 def learn_response(

@@ -22,7 +22,8 @@ class Latent(Gaussian):
     Parameters
     ----------
     log_likelihood
-        ``log_likelihood(y, linpred, **parameters)``, of shape (draws, rows).
+        ``log_likelihood(y, linpred, **parameters)``, of shape (draws, rows). A response in words
+        arrives as codes from 0: a categorical's own, or else in sorted order.
     parameters
         The likelihood's other parameters, such as cut points, each with draws on its first axis.
     mean
@@ -66,6 +67,8 @@ class Latent(Gaussian):
                 f"This needs the latent family's {function} function. Give Latent one; "
                 "saved files hold no functions, so pass it again as load(path, family=...)."
             )
+        if function == "log_likelihood" and not (arguments[0] % 1).any():
+            arguments = (arguments[0].astype(np.int64), *arguments[1:])  # so that it can index
         parameters = {name: np.asarray(values)[draws] for name, values in self.parameters.items()}
         values = np.asarray(self.functions[function](*arguments, **parameters), dtype=float)
         if values.shape != arguments[-1].shape:
@@ -73,6 +76,8 @@ class Latent(Gaussian):
                 f"The latent family's {function} returned shape {values.shape}, "
                 f"but (draws, rows) is {arguments[-1].shape}."
             )
+        if np.isnan(values).any():
+            raise InputError(f"The latent family's {function} returned NaN. Check its domain.")
         return values
 
     def noise(self, mean: Floats, dispersion: Floats | None, weights: Floats) -> Floats:

@@ -37,8 +37,6 @@ class Predictive(NamedTuple):
     def log_density(self, y: Floats, trials: Floats) -> Floats:
         """Return the log density of the responses."""
         if isinstance(self.family, Latent):
-            whole = y.astype(np.int64)  # so that a category can index
-            y = whole if np.array_equal(whole, y) else y  # type: ignore[assignment]
             return self.family.evaluate("log_likelihood", self.draws, y, self.linpred)
         return self.family.log_density(y, self.linpred, self._dispersion, trials)
 

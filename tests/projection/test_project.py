@@ -107,3 +107,20 @@ def test_without_an_intercept_a_second_factor_needs_the_first():
     assert ps.select(ref, n_draws=20, seed=1).ranking == ["f", "g"]
     with pytest.warns(ps.ProjselWarning, match="first level to 'f'"):
         ps.project(ref, ["g"], n_draws=2)
+
+
+def test_trials_of_new_rows_by_name_by_index_or_without_the_successes():
+    data = simulated().assign(n=lambda d: 1 + d.index % 7, k=lambda d: d.yes)
+    proj = ps.project(laplace_reference("cbind(k, n - k) ~ x", data, "binomial"), "x", n_draws=4)
+    expected, backwards = proj.predict()[..., ::-1].to_numpy(), data[::-1]
+    np.testing.assert_allclose(proj.predict(backwards[["x", "n"]]), expected)
+    np.testing.assert_allclose(proj.predict(backwards[["x"]], trials=data.n), expected)
+    renamed = backwards.rename(columns={"n": "m"})
+    np.testing.assert_allclose(proj.predict(renamed, trials="m"), expected)
+    np.testing.assert_allclose(proj.log_density(renamed, trials="m"), proj.log_density()[::-1])
+
+
+def test_spanned_columns_are_named():
+    ref = conjugate_reference("y ~ x + twice", simulated().assign(twice=lambda d: 2 * d.x))
+    with pytest.warns(ps.ProjselWarning, match="span 'twice'"):
+        ps.project(ref, ref.terms, n_draws=2)

@@ -80,3 +80,16 @@ def test_what_is_not_supported_is_named(bmb):
     ]:
         with pytest.raises(ps.InputError, match=name):
             ps.ReferenceModel.from_bambi(model, None)
+
+
+def test_other_candidates_keep_the_models_rows_offset_and_response(bmb):
+    data = DATA.assign(z=DATA.x.shift(1) ** 2, w=DATA.x.shift(-1))
+    model = bmb.Model("count ~ x + z + offset(log(e))", data, family="poisson", dropna=True)
+    idata = fit(model)
+    whole = ps.ReferenceModel.from_bambi(model, idata)
+    other = ps.ReferenceModel.from_bambi(model, idata, formula="count ~ x + w")
+    assert other.formula.endswith("offset(log(e))")
+    np.testing.assert_array_equal(other.data.x, DATA.x[1:-1])
+    np.testing.assert_array_equal(other.linpred(), whole.linpred()[..., :-1])
+    with pytest.raises(ps.InputError, match="not fitted to 'hits'"):
+        ps.ReferenceModel.from_bambi(model, idata, formula="hits ~ x")

@@ -1,6 +1,7 @@
 """``from_draws``, ``from_pymc``, and the PyMC model of a fitted reference."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -126,3 +127,17 @@ def test_the_pymc_model_has_the_weighted_likelihood(formula, family, link):
     y, trials, weights, _ = design.observations
     densities = design.family.log_density(y, linpred, dispersion if name else None, trials)
     assert likelihood == pytest.approx(weights @ densities)
+
+
+def test_a_latent_response_keeps_its_categorical_codes_as_integers():
+    y = pd.Categorical(["a", "c", "d"] * 4, list("abcd"), ordered=True)
+    family = ps.Latent(lambda y, linpred: 0 * linpred - np.array([1.0, 2, 3, 4])[y])
+    data = {"y": y, "x": np.arange(12.0)}
+    ref = ps.ReferenceModel.from_draws("y ~ x", data, family, np.zeros((5, 12)))
+    assert list(ref.idata["log_likelihood"]["response"].values[0, 0, :3]) == [-1, -3, -4]
+
+
+def test_draws_outside_the_links_domain_are_refused():
+    data = {"y": [1.0, 2, 3], "x": [0, 1, 3]}
+    with pytest.raises(ps.InputError, match="positive under the inverse link"):
+        ps.ReferenceModel.from_draws("y ~ x", data, "gamma", -np.ones((5, 3)), 1.0, link="inverse")

@@ -8,8 +8,6 @@ import numpy as np
 
 from projsel.arrays import Bools
 from projsel.design import Design
-from projsel.design.algebra import expand
-from projsel.design.syntax import parse
 from projsel.errors import InputError
 
 Labels = tuple[str, ...]
@@ -36,11 +34,6 @@ def named_terms(design: Design, model: Any) -> list[str]:
         right = model.partition("~")[2].strip() if "~" in model else model.strip()
         if not right:
             return []
-        tree = parse(right)
-        if expand(tree, []).intercept is False and design.intercept:
-            raise InputError(
-                f"{model!r} has no intercept, but every candidate keeps the formula's."
-            )
         # As a sum, (x | g) has its intercept and s(x) its line, as in any formula.
         return design.resolve(f"1 + {right}")
     if not isinstance(model, Iterable):
