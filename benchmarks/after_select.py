@@ -19,9 +19,13 @@ from scipy import stats
 import projsel as ps
 from benchmarks.common import percent, print_table, resumable
 
-# How many noise terms a fixed size admits, out of how many, and how many such terms to test.
-DESIGNS = [(3, 6, 300), (2, 12, 600)]
-UNDER_THE_RULE = (0, 6, 400)
+FEW_DRAWS, DEFAULT_DRAWS = 400, 2_000
+# The noise terms that a fixed size admits, out of how many; the draws; the terms to test.
+DESIGNS = [(3, 6, FEW_DRAWS, 300), (2, 12, FEW_DRAWS, 600)]
+DESIGNS_OF = {
+    "additive": [*DESIGNS, (2, 12, DEFAULT_DRAWS, 600)],
+    "size_rule": [(0, 6, DEFAULT_DRAWS, 300)],
+}
 TRUE_TERMS = {
     "gaussian_glm": ["x1", "x2"],
     "lmm": ["x1", "(1 | g)"],
@@ -50,14 +54,14 @@ def simulate(setting, noise, rng):
     return data, mean
 
 
-def one_data_set(setting, n_admitted, n_noise, seed):
+def one_data_set(setting, n_admitted, n_noise, draws, seed):
     """Return, for each tested coefficient: p, naive p, covered, naively covered, warned."""
     noise = [f"z{j}" for j in range(n_noise)]
     rng = np.random.default_rng([seed, list(TRUE_TERMS).index(setting)])
     data, mean = simulate(setting, noise, rng)
     true, family = TRUE_TERMS[setting], "bernoulli" if "bernoulli" in setting else "gaussian"
     formula = "y ~ " + " + ".join([*true, *noise])
-    short = {} if setting == "size_rule" else {"draws": 400, "tune": 150, "chains": 1}
+    short = {} if draws == DEFAULT_DRAWS else {"draws": draws, "tune": 150, "chains": 1}
     ref = ps.fit_reference(formula, data, family, seed=seed, n_jobs=1, **short)
     options = {"n_clusters": 5, "seed": seed, "n_jobs": 1}
     if setting == "size_rule":
@@ -80,10 +84,10 @@ def one_data_set(setting, n_admitted, n_noise, seed):
     return [[*map(float, row), warned] for row in rows]
 
 
-def study(setting, n_admitted, n_noise, wanted):
-    name, rows = f"after_{setting}_{n_admitted}_of_{n_noise}", []
+def study(setting, n_admitted, n_noise, draws, wanted):
+    name, rows = f"after_{setting}_{n_admitted}_of_{n_noise}_{draws}", []
     results = resumable(
-        name, itertools.count(), partial(one_data_set, setting, n_admitted, n_noise)
+        name, itertools.count(), partial(one_data_set, setting, n_admitted, n_noise, draws)
     )
     for count, found in enumerate(results, 1):
         if len(rows := rows + found) < wanted:
@@ -94,7 +98,7 @@ def study(setting, n_admitted, n_noise, wanted):
         coverage = [percent(each.sum(), len(p)) for each in (covers, naive_covers)]
         tests = ["-"] * 3 if setting == "size_rule" else tests
         admitted = f"{n_admitted} of {n_noise}" if n_admitted else "-"
-        return [setting, admitted, count, len(p), *tests, *coverage, int(warned.sum())]
+        return [setting, admitted, draws, count, len(p), *tests, *coverage, int(warned.sum())]
     raise AssertionError
 
 
@@ -103,7 +107,8 @@ if __name__ == "__main__":
     cells = [
         (setting, *design)
         for setting in sys.argv[1:] or TRUE_TERMS
-        for design in ([UNDER_THE_RULE] if setting == "size_rule" else DESIGNS)
+        for design in DESIGNS_OF.get(setting, DESIGNS)
     ]
-    header = ["Setting", "Noise admitted", "Data sets", "Terms", "Rejected, %", "Naive, %", "KS p"]
-    print_table([*header, "Covered, %", "Naive, %", "Warned"], itertools.starmap(study, cells))
+    header = ["Setting", "Noise admitted", "Draws", "Data sets", "Terms", "Rejected, %"]
+    header += ["Naive, %", "KS p", "Covered, %", "Naive, %", "Warned"]
+    print_table(header, itertools.starmap(study, cells))
