@@ -68,9 +68,14 @@ class Lasso(Selector):
         penalty = self._penalty or self._universal_penalty(batch, mean)
         penalties = np.outer(np.broadcast_to(penalty, len(mean)) * weights.sum(), self._penalised)
         intercepts = family.linpred(mean) - weights @ observed.offset / weights.sum()
+        columns, y, offset = self._columns, batch.y, observed.offset
+        if family.is_linear:  # least squares needs no more rows than columns
+            basis, upper = np.linalg.qr((columns * np.sqrt(weights)).T)
+            columns, y = upper.T, (y - offset) * np.sqrt(weights) @ basis
+            weights, offset = np.ones(len(upper)), np.zeros(len(upper))
         return fit_lassos(
-            self._columns, family.kernel_address(), np.nan, batch.y, as_floats(intercepts),
-            weights, as_floats(observed.offset), penalties,
+            as_floats(columns), family.kernel_address(), np.nan, as_floats(y),
+            as_floats(intercepts), weights, as_floats(offset), penalties,
         )  # fmt: skip
 
     def _select(self, batch: Batch) -> list[Labels]:
