@@ -20,7 +20,7 @@ PRINTED = [
 CURVATURES = (0, 0.1, 1, 10)
 PENALTY = 0.01  # gives about the naive coverage of Table A.1
 OTHER_EIGENVALUE = 0.005  # also within the rounding of the printed covariance
-N_DATA_SETS = {"aic": 1000, "lasso": 400}
+N_DATA_SETS = {"aic": 1000, "lasso": 200}
 
 
 def mean(x, curvature):

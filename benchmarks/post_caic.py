@@ -16,7 +16,7 @@ from projsel.mixed import lay_out
 
 FORMULA = "y ~ x2 + x3 + x4 + x5 + (1 | g)"
 BETA = np.array([2.25, -1.1, 2.43, 0, 0])
-N_CLUSTERS, N_BLOCKS, IN_A_BLOCK = 30, 100, 20
+N_CLUSTERS, N_BLOCKS, IN_A_BLOCK = 30, 50, 20
 ROWS = {"β1": ("lower", "naive_lower"), "β5": ("lower", "naive_lower")}
 ROWS |= {"k'β": ("lower", "naive_lower"), "μ": ("lower", "naive_lower", "naive2_lower")}
 

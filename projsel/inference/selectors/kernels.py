@@ -5,6 +5,7 @@ import numpy as np
 from projsel.arrays import Floats
 from projsel.runtime.jit import kernel
 from projsel.solver.lasso import descend
+from projsel.solver.newton import newton_step
 from projsel.solver.pirls import reweigh
 
 _MOST_STEPS = 100
@@ -18,37 +19,6 @@ def _predict(columns: Floats, coefficients: Floats, offset: Floats, out: Floats)
     for column in range(coefficients.size):
         for row in range(out.size):
             out[row] += columns[column, row] * coefficients[column]
-
-
-@kernel
-def _newton_step(
-    columns: Floats, weight: Floats, score: Floats, root: Floats, step: Floats
-) -> float:
-    """Fill in the information's Cholesky factor and the step; return the promised gain."""
-    size, gain = step.size, 0.0
-    for a in range(size):
-        pull = 0.0
-        for row in range(score.size):
-            pull += columns[a, row] * score[row]
-        for b in range(a + 1):
-            whole = 0.0
-            for row in range(score.size):
-                whole += columns[a, row] * weight[row] * columns[b, row]
-            left = whole
-            for k in range(b):
-                left -= root[a, k] * root[b, k]
-            if b < a:
-                root[a, b] = left / root[b, b]
-                pull -= root[a, b] * step[b]
-            else:
-                root[a, a] = np.sqrt(max(left, 1e-13 * whole, 1e-100))
-        step[a] = pull / root[a, a]
-        gain += step[a] ** 2
-    for a in range(size - 1, -1, -1):
-        for b in range(a + 1, size):
-            step[a] -= root[b, a] * step[b]
-        step[a] /= root[a, a]
-    return gain
 
 
 @kernel
@@ -69,16 +39,17 @@ def fit_glms(
     falls, fitted, roots = np.empty(count), np.zeros((count, size)), np.zeros((count, size, size))
     weight, score, eta = np.empty(n_rows), np.empty(n_rows), np.empty(n_rows)
     step = np.empty(size)
+    no_penalty = np.zeros(size)
     for index in range(count):
         y, coefficients, root = responses[index], fitted[index], roots[index]
         first = reweigh(address, y, starts[index], np.nan, prior, weight, score)
         for row in range(n_rows):
             score[row] += weight[row] * (starts[index, row] - offset[row])
-        _newton_step(columns, weight, score, root, coefficients)
+        newton_step(columns, weight, score, no_penalty, root, coefficients)
         _predict(columns, coefficients, offset, eta)
         loss = reweigh(address, y, eta, np.nan, prior, weight, score)
         for _ in range(_MOST_STEPS if np.isfinite(loss) else 0):
-            gain = _newton_step(columns, weight, score, root, step)
+            gain = newton_step(columns, weight, score, no_penalty, root, step)
             for column in range(size):
                 coefficients[column] += step[column]
             if gain < tolerance:

@@ -202,3 +202,15 @@ def test_bad_input_is_refused():
     }.items():
         with pytest.raises(ps.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-4, 0.0])
+def test_the_lasso_meets_its_optimality_conditions_among_collinear_columns(gap):
+    data, responses = case()
+    data = data.assign(d=data.a - data.b + gap * np.cos(np.arange(N)))
+    selector = ps.selectors.lasso("y ~ a + b + c + d", data, penalty=1e-5)
+    found = selector._coefficients(Batch(selector._design, responses))
+    pulls = ((responses - found @ selector._columns) @ selector._columns.T / N)[:, 1:] / 1e-5
+    assert np.abs(pulls).max() < 1.01
+    active = found[:, 1:] != 0
+    np.testing.assert_allclose(pulls[active], np.sign(found[:, 1:][active]), atol=0.01)
