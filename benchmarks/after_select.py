@@ -1,8 +1,8 @@
 """Do ``Selection.infer``'s tests and intervals hold their level?
 
-Each data set gets its own ``fit_reference``, with the horseshoe. At a fixed size, only selections
-that hold all true terms count, so that the other terms are null. The size rule seldom admits noise,
-so it is studied by the coverage of each selected coefficient's target, with weak true effects.
+Each data set gets its own ``fit_reference``, by default with the horseshoe. At a fixed size, only
+selections that hold all true terms count, so that the other terms are null. The size rule seldom
+admits noise, so it is studied by the coverage of each coefficient's target, with weak true effects.
 
 Usage: python -m benchmarks.after_select [SETTING...]
 """
@@ -24,6 +24,7 @@ FEW_DRAWS, DEFAULT_DRAWS = 400, 2_000
 DESIGNS = [(3, 6, FEW_DRAWS, 300), (2, 12, FEW_DRAWS, 600)]
 DESIGNS_OF = {
     "additive": [*DESIGNS, (2, 12, DEFAULT_DRAWS, 600)],
+    "additive_normal_prior": DESIGNS[1:],
     "size_rule": [(0, 6, DEFAULT_DRAWS, 300)],
 }
 TRUE_TERMS = {
@@ -32,6 +33,7 @@ TRUE_TERMS = {
     "additive": ["x1", "s(x1)"],
     "bernoulli_glmm": ["x1", "(1 | g)"],
     "size_rule": ["x1", "x2", "x3", "x4"],
+    "additive_normal_prior": ["x1", "s(x1)"],
 }
 
 
@@ -47,7 +49,7 @@ def simulate(setting, noise, rng):
         "additive": 1.5 * np.sin(1.5 * data.x1),
         "bernoulli_glmm": data.x1 + groups,
         "size_rule": 0.45 * data.x1 + 0.3 * data.x2 + 0.2 * data.x3 + 0.1 * data.x4,
-    }[setting]
+    }[setting.removesuffix("_normal_prior")]
     data["y"] = mean + rng.normal(size=n_rows)
     if setting == "bernoulli_glmm":
         data["y"] = (mean + rng.logistic(size=n_rows) > 0).astype(int)
@@ -62,7 +64,8 @@ def one_data_set(setting, n_admitted, n_noise, draws, seed):
     true, family = TRUE_TERMS[setting], "bernoulli" if "bernoulli" in setting else "gaussian"
     formula = "y ~ " + " + ".join([*true, *noise])
     short = {} if draws == DEFAULT_DRAWS else {"draws": draws, "tune": 150, "chains": 1}
-    ref = ps.fit_reference(formula, data, family, seed=seed, n_jobs=1, **short)
+    prior = "normal" if setting.endswith("normal_prior") else "horseshoe"
+    ref = ps.fit_reference(formula, data, family, prior=prior, seed=seed, n_jobs=1, **short)
     options = {"n_clusters": 5, "seed": seed, "n_jobs": 1}
     if setting == "size_rule":
         sel = ps.select(ref, n_draws=200, early_stopping=True, **options)

@@ -1,12 +1,13 @@
 """Test the terms that a projection search selected."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from projsel.design import FixedTerm
 from projsel.errors import InputError, check_level, listing, warn
 from projsel.families.latent import Latent
 from projsel.inference.replay import moving
@@ -123,6 +124,31 @@ def _replay_cautions(explored: dict[str, _Explored]) -> list[str]:
     return cautions
 
 
+def _shrinkage_cautions(reference: Reference, selected: Sequence[str]) -> list[str]:
+    """Caution where the horseshoe's rare wide draws, which reweight badly, decide the ranking."""
+    prior, parameters = reference.settings.get("prior", {}), reference.parameters
+    if prior.get("coefficients") != "horseshoe" or parameters is None:
+        return []
+    draws, design = (
+        dict(zip(parameters.fixed_names, parameters.fixed.T, strict=True)),
+        reference.design,
+    )
+    faint = [
+        term.label
+        for term in design.in_order(selected)
+        if isinstance(term, FixedTerm)
+        and all(abs(draws[name].mean()) < draws[name].std() for name in term.names())
+        and not any(term.label in design.by_label[other].needs for other in selected)
+    ]
+    if not faint:
+        return []
+    return [
+        f"The horseshoe has shrunk {listing(faint)} nearly to zero. Replaying the choice of such "
+        "terms is noisy, and their p-values can be somewhat too small. To avoid that, fit the "
+        'reference with prior="normal".'
+    ]
+
+
 def infer_after_search(
     reference: Reference,
     result: SearchResult,
@@ -181,6 +207,8 @@ def infer_after_search(
         found = workers.map(lambda t: _explore(replay, t[0], t[1].law, y, t[2]), tasks, advance)
     explored = dict(zip(testable, found, strict=True))
     cautions += _replay_cautions(explored)
+    if refit is None:
+        cautions += _shrinkage_cautions(reference, selected)
     for caution in cautions:
         warn(caution)
     if untestable := [name for name in lines if name not in testable]:
