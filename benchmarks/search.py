@@ -10,7 +10,7 @@ import projsel as ps
 from benchmarks.cases import find_cases, read_case
 from benchmarks.common import print_table, timed
 
-N_EXACT_FOLDS = 40
+N_EXACT_FOLDS = 150
 
 
 def costs(folder):
