@@ -34,7 +34,7 @@ def analyse(data, model, family, cv):
     sel = ps.select(ref, cv=cv, max_terms=MAX_TERMS, **options)
     bad = "-" if sel.pareto_k is None else int((sel.pareto_k > 0.7).sum())
     size = sel.suggest_size() or f"over {MAX_TERMS}"
-    elpd = f"{sel.reference_elpd:,.0f}"
+    elpd = format(sel.reference_elpd, ",.0f" if sel.reference_elpd > -1e9 else ".1e")
     return [model, family, cv, bad, elpd, size, ", ".join(sel.ranking[:10])]
 
 
