@@ -25,8 +25,8 @@ REDUCED = {
     "crossed": (5, 25, None),
     "small_groups": (10, 50, None),
     "verbagg": (2, 2, None),
-    "bike_gamm": (1, 1, 2),
-    "bike_glmm": (1, 1, 4),
+    "bike_gamm": (1, 2, 2),
+    "bike_glmm": (1, 2, 2),
     "slopes": (10, 100, None),
     "binary": (10, 50, None),
 }
