@@ -1,7 +1,7 @@
 """Time the plain search beside R's projpred: same draws and settings, CPU seconds on one thread.
 
 Usage: python -m benchmarks.peers [CASE_FOLDER...]
-Needs Debian's r-cran-projpred and r-cran-jsonlite.
+Needs Debian's r-cran-projpred, r-cran-optimx and r-cran-jsonlite.
 """
 
 import json
