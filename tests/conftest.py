@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib
 import pytest
 
@@ -27,3 +29,11 @@ def mixed():
 @pytest.fixture(scope="session")
 def selection(mixed):
     return ps.select(mixed, n_draws=100, n_clusters=8, seed=1)
+
+
+@pytest.fixture
+def interruptible():
+    """A background job starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

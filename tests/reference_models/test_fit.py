@@ -147,6 +147,7 @@ def test_a_pickled_refit_ignores_rows_without_weight():
     assert first.linpred[:, ~train].std(0).min() > 1.5 * np.median(first.linpred[:, train].std(0))
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_is_raised(monkeypatch):
     calls, real = itertools.count(), WhitenedPosterior.log_density
 

@@ -60,6 +60,7 @@ def test_blas_has_one_thread_in_tasks():
     } == {1}
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_drops_the_waiting_tasks():
     started = []
 
