@@ -66,7 +66,7 @@ def test_ctrl_c_drops_the_waiting_tasks():
 
     def task(item):
         started.append(item)
-        if item == 3:
+        if item in (50, 500):  # Python loses an interrupt that lands in a finaliser
             threading.Thread(target=_thread.interrupt_main).start()
         time.sleep(0.02)
 
