@@ -24,7 +24,7 @@ def prior_columns(design: Design) -> tuple[Floats, Floats]:
     """
     terms = [term for term in design.terms if isinstance(term, FixedTerm)]
     weights, first = design.observations.prior_weights, int(design.intercept)
-    raw = np.hstack([np.ones((len(weights), first)), *map(design.matrix, terms)])
+    raw = design.fixed_matrix(terms)
     columns, back = standardise(raw, weights, design.intercept)
     root = np.sqrt(weights / weights.sum())
     ends = np.cumsum([first, *(len(term.names()) for term in terms)])

@@ -135,8 +135,6 @@ def reference_from_bambi(model: Any, idata: Any, formula: str | None) -> Referen
     if not _offsets(formula):  # an offset is no candidate, but belongs to every submodel
         formula = " + ".join([formula, *_offsets(model.formula.main)])
     design = build_design(formula, data, family, missing="drop")
-    if kind != "cumulative":
-        design = _with_bambis_response(design, idata, data)
     if kind == "cumulative":
         theirs = [level_name(level) for level in mean[mean.dims[-1]].values]
         ranks = np.array([theirs.index(level) for level in design.response.levels or theirs])
@@ -144,6 +142,7 @@ def reference_from_bambi(model: Any, idata: Any, formula: str | None) -> Referen
         design = replace(design, family=family)
         linpred = cumulative_linpred(link, threshold, mean.values)
     else:
+        design = _with_bambis_response(design, idata, data)
         linpred = family.linpred(mean.values)
     linpred = kept_rows(linpred, design, data)
     return with_diagnostics(reference_from_draws(design, linpred, dispersion, "from_bambi"), idata)

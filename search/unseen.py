@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from projsel.arrays import Bools
-from projsel.design import Design, FixedTerm
+from projsel.design import Design
 from projsel.mixed import Estimates
 
 _WIDEST = 25.0  # a factor of the variance; a t law's far tail would overflow a log link
@@ -14,11 +14,8 @@ _WIDEST = 25.0  # a factor of the variance; a t law's far tail would overflow a 
 
 def outside_the_span(design: Design, frame: pd.DataFrame) -> Bools:
     """Say which rows need a population coefficient that the design's own rows leave open."""
-    terms = [term for term in design.terms if isinstance(term, FixedTerm)]
-    known, new = (
-        np.hstack([np.ones((len(rows), int(design.intercept))), *(t.matrix(rows) for t in terms)])
-        for rows in (design.data[design.observations.prior_weights > 0], frame)
-    )
+    known = design.fixed_matrix(design.terms)[design.observations.prior_weights > 0]
+    new = design.fixed_matrix(design.terms, frame)
     if not known.size:
         return np.zeros(len(frame), dtype=bool)
     centre = known.mean(axis=0) * design.intercept

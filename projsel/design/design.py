@@ -67,6 +67,13 @@ class Design(Record):
             self._matrices[term.label] = term.matrix(self.data)
         return self._matrices[term.label]
 
+    def fixed_matrix(self, terms: Iterable[Term], frame: pd.DataFrame | None = None) -> Floats:
+        """Return the intercept's column, then those of the fixed ones among these terms."""
+        ones = np.ones((len(self.data if frame is None else frame), int(self.intercept)))
+        return np.hstack(
+            [ones, *(self.matrix(t, frame) for t in terms if isinstance(t, FixedTerm))]
+        )
+
     def codes(self, term: GroupTerm, frame: pd.DataFrame | None = None) -> Ints:
         """Return each row's level of a term's grouping factor."""
         if frame is not None:

@@ -52,11 +52,10 @@ class MixedFit:
 
     @property
     def _is_separated(self) -> bool:
-        structure, prior = self._layout.structure, self._layout.problem.weights
+        columns, prior = self._layout.fixed_columns, self._layout.problem.weights
         if self._design.family.is_scaled or not (self._weights < 1e-10 * prior).any():
             return False
         # A far row that is predicted well has no weight either, but leaves the others theirs.
-        columns = structure.dense[:, structure.dense.shape[1] - structure.n_fixed :]
         information = np.linalg.eigvalsh(columns.T * self._weights @ columns) / prior.sum()
         return bool(information.min(initial=np.inf) < 1e-7)
 

@@ -49,6 +49,11 @@ class Layout:
         return self.problem.structure
 
     @property
+    def fixed_columns(self) -> Floats:
+        """The solver's fixed columns."""
+        return self.structure.dense[:, self.structure.dense.shape[1] - self.structure.n_fixed :]
+
+    @property
     def aliased(self) -> list[str]:
         """The fixed columns that were left out."""
         used = np.count_nonzero(self.fixed_to_data_scale, axis=1)
@@ -59,12 +64,9 @@ class Layout:
         design, aliased = self.design, np.isin(self.fixed_names, self.aliased)
         if not aliased.any():
             return np.zeros(len(loadings), dtype=bool)
-        terms = [term for term in self.terms if isinstance(term, FixedTerm)]
-        ones = np.ones((len(design.data), int(design.intercept)))
-        raw = np.hstack([ones, *map(design.matrix, terms)])
+        raw = design.fixed_matrix(self.terms)
         sizes = np.where(np.ptp(raw, axis=0) > 0, raw.std(axis=0), np.abs(raw[0]))
-        kept = self.structure.dense[:, self.structure.dense.shape[1] - self.structure.n_fixed :]
-        null = self.fixed_to_data_scale @ np.linalg.lstsq(kept, raw[:, aliased])[0]
+        null = self.fixed_to_data_scale @ np.linalg.lstsq(self.fixed_columns, raw[:, aliased])[0]
         null[np.abs(null) * sizes[:, None] <= 1e-6 * sizes[aliased]] = 0.0
         null[aliased] = -np.eye(aliased.sum())
         leaks = np.abs(loadings @ null) > 1e-6 * np.abs(loadings) @ np.abs(null)
@@ -222,7 +224,7 @@ def lay_out(design: Design, labels: Iterable[str] | None = None) -> Layout:
                 dense.append(part * scale)
 
     fixed_terms = [term for term in terms if isinstance(term, FixedTerm)]
-    raw = np.hstack([np.ones((n_rows, int(design.intercept))), *map(design.matrix, fixed_terms)])
+    raw = design.fixed_matrix(fixed_terms)
     fixed, fixed_back = _orthogonalise(raw, weights, design.intercept)
     structure = Structure(
         dense=as_floats(np.hstack([*dense, fixed])),

@@ -34,9 +34,7 @@ def _targets(design: Design, at: Any) -> tuple[list[str], Floats, Floats]:
         at = {n: np.repeat(v, longest if np.size(v) == 1 else 1) for n, v in at.items()}
     nodes = [*(node for term in design.terms for node in term.nodes()), *design.response.offsets]
     frame = design.new_frame(at, nodes)
-    rows = np.hstack(
-        [np.ones((len(frame), int(design.intercept))), *(t.matrix(frame) for t in design.terms)]
-    )
+    rows = design.fixed_matrix(design.terms, frame)
     means = ["mean"] if len(frame) == 1 else [f"mean[{row}]" for row in range(len(frame))]
     means = [f"{name} at x0" if name in names else name for name in means]
     offsets = np.append(design.response.offset_of(frame), np.zeros(len(names)))

@@ -9,11 +9,6 @@ from projsel.mixed import Layout
 from projsel.solver import System, multiply, multiply_transposed
 
 
-def fixed_columns(layout: Layout) -> Floats:
-    """Return the solver's fixed columns; a post-cAIC model has no other dense ones."""
-    return layout.structure.dense
-
-
 class Limits:
     """The joint limit law, at the variances of the model that holds all candidates' terms."""
 
@@ -22,7 +17,7 @@ class Limits:
         structure, self.variance = problem.structure, float(whole.fits.dispersion[0])
         if not len(structure.blocks):  # ML's variance is too small for an interval
             self.variance *= problem.count / (problem.count - structure.n_fixed)
-        self.weights, self.columns = problem.weights, fixed_columns(whole.layout)
+        self.weights, self.columns = problem.weights, whole.layout.fixed_columns
         random = structure._replace(
             dense=np.empty((len(self.weights), 0)),
             n_fixed=0,
@@ -37,7 +32,7 @@ class Limits:
 
     def _basis(self, layout: Layout) -> Floats:
         """Return a candidate's columns as combinations of the whole model's."""
-        return self.columns.T * self.weights @ fixed_columns(layout) / self.weights.sum()
+        return self.columns.T * self.weights @ layout.fixed_columns / self.weights.sum()
 
     def maps(self, layouts: list[Layout]) -> list[Floats]:
         """Return the maps when the whole model holds the truth: all share its score."""

@@ -108,11 +108,6 @@ class WorkingModel:
     def _fixed(self) -> slice:
         return slice(self._structure.n_coefficients - self._structure.n_fixed, None)
 
-    @property
-    def _fixed_columns(self) -> Floats:
-        dense = self._structure.dense
-        return dense[:, dense.shape[1] - self._structure.n_fixed :]
-
     @cached_property
     def _system(self) -> System:
         return System(self._structure, self.precisions, self.covariance)
@@ -137,7 +132,7 @@ class WorkingModel:
 
     def marginal(self, contrast: Floats, *, efficient: bool = True) -> Line | None:
         """Test fixed effects by generalised least squares, or by ordinary least squares."""
-        own, columns = contrast[self._fixed], self._fixed_columns
+        own, columns = contrast[self._fixed], self.layout.fixed_columns
         if efficient:
             solved = self._system.fixed_covariance() @ own
             estimate, variance = own @ self.coefficients[self._fixed], own @ solved
@@ -191,7 +186,9 @@ class WorkingModel:
         spread = self._system.fixed_covariance() @ contrasts.T
         estimates = contrasts @ self.coefficients[self._fixed]
         solved = np.linalg.solve(contrasts @ spread, estimates)
-        return self._chi(self._fixed_columns @ (spread @ solved), estimates @ solved, len(solved))
+        return self._chi(
+            self.layout.fixed_columns @ (spread @ solved), estimates @ solved, len(solved)
+        )
 
     def conditional_chi(self, labels: Iterable[str]) -> Line | None:
         """Test that some terms add nothing to the span of the others' columns."""

@@ -105,9 +105,8 @@ def _estimated(fit: MixedFit, strata: Strata) -> tuple[Floats, Floats]:
     layout, optimum = fit._layout, fit._maximum.optimum
     structure, weights, y = layout.structure, layout.problem.weights, fit._y - layout.problem.offset
     scale, count = optimum.scale, layout.problem.count
-    if (
-        fit.method == "ML"
-    ):  # its divisor ignores the fixed effects, and tests would reject too often
+    # ML's divisor ignores the fixed effects, so tests would reject too often.
+    if fit.method == "ML":
         scale *= count / max(count - structure.n_fixed, 1)
     variances, covariance = np.full(len(strata.levels), scale), scale * optimum.covariance
     if len(variances) == 1:
