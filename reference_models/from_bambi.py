@@ -80,8 +80,10 @@ def _rows_used(model: Any, n_rows: int) -> pd.DataFrame:
         data = data.dropna(subset=[name for name in data.columns if name in words])
     if len(data) != n_rows:
         raise InputError("The rows that Bambi dropped cannot be found. Drop them before fitting.")
-    unused = data.select_dtypes("category")
-    return data.assign(**{name: unused[name].cat.remove_unused_categories() for name in unused})
+    data = data.copy()
+    for name in data.select_dtypes("category"):
+        data[name] = data[name].cat.remove_unused_categories()
+    return data
 
 
 def _observed(idata: Any, design: Design, data: pd.DataFrame) -> Floats | None:

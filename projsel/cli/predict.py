@@ -43,8 +43,10 @@ def _read(options: Namespace, proj: "ps.Projection") -> tuple[pd.DataFrame, pd.D
             say(
                 options, f"{n_unseen:,} rows have a level of {label!r} that the model has not seen."
             )
-    measured = {name: frame[name] for name in wanted if name in frame and name not in labels}
-    return frame, table.written.assign(**measured)
+    written = table.written.copy()
+    for name in frame.columns.intersection(wanted).difference(labels):
+        written[name] = frame[name]
+    return frame, written
 
 
 def run(options: Namespace) -> None:

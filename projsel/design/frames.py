@@ -53,9 +53,11 @@ def select_columns(frame: pd.DataFrame, names: Sequence[str], what: str = "data"
             raise InputError(f"The {what} have two columns named {name!r}. Rename one of them.")
     if not len(frame):
         raise InputError(f"The {what} have no rows.")
-    chosen = frame[list(names)]
-    boxed = {name: chosen[name] for name in names if chosen[name].dtype.kind == "O"}
-    return chosen.assign(**{name: _unboxed(values) for name, values in boxed.items()})
+    chosen = frame[list(names)].copy()
+    for name in names:
+        if chosen[name].dtype.kind == "O":
+            chosen[name] = _unboxed(chosen[name])
+    return chosen
 
 
 def _unboxed(values: pd.Series) -> Any:

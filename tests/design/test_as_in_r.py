@@ -68,3 +68,8 @@ def test_one_far_row_is_not_separation():
     data = DATA.copy()
     data.loc[0, ["x", "yes"]] = 60.0, 1
     assert ps.fit_mixed("yes ~ x", data, "bernoulli").converged
+
+
+def test_a_factor_may_be_called_self():
+    design = build_design("y ~ self", DATA.rename(columns={"f": "self"}))
+    assert design.terms[0].names() == ["self[b]", "self[c]"]
