@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+SEED_SHIFT ?= 0
 BIN := $(VENV)/bin
 KERNELS := $(shell grep -rl '^@kernel' projsel/ reference_models search --include='*.py')
 
@@ -9,7 +10,7 @@ demo: $(VENV)/.installed $(VENV)/.kernels
 	$(BIN)/projsel demo
 
 test: $(VENV)/.installed-dev $(VENV)/.kernels
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --seed-shift $(SEED_SHIFT)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -11,8 +11,8 @@ from projsel.design import Design, Observations
 from projsel.reference_models.compat import group_of
 from projsel.reference_models.conditional import Conditional
 from projsel.reference_models.nuts import STATISTICS, run_chain
-from projsel.reference_models.prior import Prior, scale_prior
-from projsel.reference_models.pymc_draws import horseshoe_draws, solver_draws
+from projsel.reference_models.prior import ChosenPrior, scale_prior
+from projsel.reference_models.pymc_draws import solver_draws
 from projsel.reference_models.pymc_model import build_pymc_model
 from projsel.reference_models.pymc_sampling import sample_quietly
 from projsel.reference_models.scales import horseshoe_scales
@@ -69,7 +69,7 @@ def _whitened_chain(
 
 def nutpie_chains(
     model: Conditional,
-    prior: Prior,
+    prior: ChosenPrior,
     observed: Observations,
     settings: Settings,
     seed: int,
@@ -100,7 +100,7 @@ def nutpie_chains(
 
 def _sample_with_pymc(
     design: Design,
-    prior: Prior,
+    prior: ChosenPrior,
     observed: Observations,
     settings: Settings,
     cores: int,
@@ -119,13 +119,12 @@ def _sample_with_pymc(
     )
     posterior, found = group_of(idata, "posterior"), group_of(idata, "sample_stats")
     statistics = {name: found[_PYMC_NAMES.get(name, name)].to_numpy() for name in STATISTICS}
-    horseshoe = horseshoe_draws(design, posterior)
-    return ChainDraws(*solver_draws(design, prior, posterior), horseshoe, statistics)
+    return ChainDraws(*solver_draws(design, prior, posterior), statistics)
 
 
 def pymc_chains(
     model: Conditional,
-    prior: Prior,
+    prior: ChosenPrior,
     observed: Observations,
     settings: Settings,
     seed: int,

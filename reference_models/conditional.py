@@ -7,8 +7,23 @@ import numpy as np
 from projsel.arrays import Floats, as_floats
 from projsel.design import Design
 from projsel.mixed import Estimates, Layout, lay_out
-from projsel.reference_models.columns import prior_columns
+from projsel.mixed.layout import from_data_scale
+from projsel.reference_models.columns import prior_columns, to_group_contrasts
+from projsel.reference_models.record import Reference
 from projsel.solver import Structure
+
+
+def _with_group_contrasts(layout: Layout) -> Layout:
+    structure, components = layout.structure, list(layout.components)
+    values = structure.values.copy()
+    for index, factor in enumerate(components[: structure.codes.shape[1]]):
+        assert factor is not None
+        _, _, width, first = structure.components[index]
+        mixing = to_group_contrasts(layout.design, factor, values[:, first : first + width])
+        values[:, first : first + width] @= mixing
+        components[index] = replace(factor, to_data_scale=factor.to_data_scale @ mixing)
+    problem = replace(layout.problem, structure=structure._replace(values=values))
+    return replace(layout, problem=problem, components=tuple(components))
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +38,9 @@ class Conditional:
     structure: Structure
 
     @classmethod
-    def of(cls, design: Design) -> "Conditional":
-        layout, (columns, back) = lay_out(design), prior_columns(design)
+    def of(cls, design: Design, exchangeable: bool = True) -> "Conditional":
+        layout, (columns, back) = lay_out(design), prior_columns(design, exchangeable)
+        layout = _with_group_contrasts(layout) if exchangeable else layout
         old, count = layout.structure, columns.shape[1]
         first = old.n_coefficients - old.n_fixed
         dense = as_floats(np.hstack([old.dense[:, : old.dense.shape[1] - old.n_fixed], columns]))
@@ -35,6 +51,11 @@ class Conditional:
             replace(layout, problem=problem, fixed_to_data_scale=back),
             plain._replace(components=np.vstack([old.components, own]), n_fixed=0),
         )
+
+    @classmethod
+    def of_reference(cls, reference: Reference) -> "Conditional":
+        """Return the model that ``fit_reference`` sampled."""
+        return cls.of(reference.design, reference.prior.exchangeable)
 
     def fixed_sd_on_data_scale(self, covariance: Floats) -> Floats:
         """Return the fixed columns' prior standard deviations, from (draws, components, ...)."""
@@ -49,8 +70,7 @@ class Conditional:
         for index, component in enumerate(self.layout.components):
             if component is None:
                 continue
-            back, size = component.to_data_scale, len(component.effects)
-            inverse = np.linalg.inv(back + np.diag(np.diag(back) == 0))
+            inverse, size = from_data_scale(component.to_data_scale), len(component.effects)
             if component.label in parameters.smooths:
                 own = parameters.smooths[component.label].sd[:, None, None] ** 2
             else:

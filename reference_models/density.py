@@ -34,8 +34,9 @@ _FARTHEST_SCALE = 40.0  # on the log scale; beyond it the density is 0 to roundi
 class Shared(NamedTuple):
     """What belongs to the whole model."""
 
-    n_parts: int
+    mixing: Floats  # takes the parts' coefficients to those of the model's linear predictors
     n_scales: int  # of each part
+    first_free: int  # the place in a point of the family's parameters, after all the scales
     free_mean: Floats  # free parameters are these plus the point's entries
     free_sd: Floats  # of their normal priors
     likelihood: int  # its callback's address; 0 for a Gaussian response, whose stand-in is exact
@@ -51,6 +52,7 @@ class Part(NamedTuple):
     prior: ScalePrior
     stand_in: StandIn
     room: Factored
+    first_scale: int  # parts with the same one share their scales, and their ``root``
     first_noise: int
     root: Floats  # Λ; the room's is divided by a Gaussian response's sigma
     residual: Floats  # α
@@ -77,6 +79,23 @@ def _inner(left: Floats, right: Floats) -> float:
 
 
 @subroutine
+def _mix(mixing: Floats, values: Floats, size: int, transposed: np.bool_) -> None:
+    """Combine the parts' coefficients in place; each part has ``size`` of them."""
+    n_parts = mixing.shape[0]
+    if n_parts == 1:
+        return
+    before = np.empty(n_parts)
+    for index in range(size):
+        for k in range(n_parts):
+            before[k] = values[k * size + index]
+        for k in range(n_parts):
+            total = 0.0
+            for j in range(n_parts):
+                total += (mixing[j, k] if transposed else mixing[k, j]) * before[j]
+            values[k * size + index] = total
+
+
+@subroutine
 def _regress_noise(part: Part, sigma: float, noise: Floats) -> Floats:
     """Regress ``d + e₁`` from ``e₂``; an empty ``noise`` stands for zeros."""
     target, residual, standard = part.stand_in.target, part.residual, part.standard
@@ -90,18 +109,19 @@ def _regress_noise(part: Part, sigma: float, noise: Floats) -> Floats:
 @subroutine
 def _forward(parts: Pointer[Part], point: Floats, gradient: Floats) -> float:
     """Return the stand-in's marginal log posterior. Given ``e``, also find the coefficients."""
-    n_parts, n_scales, free_mean, _, likelihood = parts[0].shared[:5]
-    first_free, is_linear = n_parts * n_scales, likelihood == 0
+    shared = parts[0].shared
+    first_free, free_mean, is_linear = shared.first_free, shared.free_mean, shared.likelihood == 0
     for index in range(first_free + free_mean.size):
         gradient[index] = 0.0
         if not abs(point[index]) < _FARTHEST_SCALE:
             return -np.inf
     sigma, density = np.exp(free_mean[0] + point[first_free]) if is_linear else 1.0, 0.0
-    for k in range(n_parts):
+    for k in range(shared.mixing.shape[0]):
         part = parts[k]
-        _, prior, stand_in, room, first_noise, root, residual, standard = part[:8]
-        scales, by_scales = point[k * n_scales : (k + 1) * n_scales], gradient[k * n_scales :]
-        density += fill_roots(scales, prior, root, by_scales)
+        _, prior, stand_in, room, first, first_noise, root, residual, standard = part[:9]
+        scales, by_scales = point[first : first + shared.n_scales], gradient[first:]
+        if k == 0 or first > 0:
+            density += fill_roots(scales, prior, root, by_scales)
         _divide(root, sigma, room.root)
         density -= 0.5 * factorise(stand_in, room)
         if not density > -np.inf:
@@ -129,6 +149,8 @@ def _forward(parts: Pointer[Part], point: Floats, gradient: Floats) -> float:
                 part.scores[index], part.coefficients[index] = scores[index], standard[index]
             last = len(components)
             apply_root(components, root, np.int64(0), last, part.coefficients, np.bool_(False))
+    if point.size > parts[0].first_noise:
+        _mix(shared.mixing, shared.values, parts[0].standard.size, np.bool_(False))
     return float(density)
 
 
@@ -184,8 +206,9 @@ def _exact_density(
     density = _forward(parts, point, gradient)
     if not density > -np.inf:
         return NOT_FINITE
-    n_parts, n_scales, free_mean, free_sd, likelihood, data, values, by_values = parts[0].shared
-    first_free, first_value = n_parts * n_scales, values.size - free_mean.size
+    shared = parts[0].shared
+    mixing, n_scales, first_free, free_mean, free_sd, likelihood, data, values, by_values = shared
+    first_value = values.size - free_mean.size
     for index in range(free_mean.size):
         values[first_value + index] = free_mean[index] + point[first_free + index]
     density += call_on_arrays(likelihood, data, values, by_values)  # type: ignore[call-arg]
@@ -193,9 +216,10 @@ def _exact_density(
         z = point[first_free + index] / free_sd[index]
         density -= 0.5 * z * z
         gradient[first_free + index] = by_values[first_value + index] - z / free_sd[index]
-    for k in range(n_parts):
+    _mix(mixing, by_values, parts[0].standard.size, np.bool_(True))
+    for k in range(mixing.shape[0]):
         part = parts[k]
-        scales = slice(k * n_scales, (k + 1) * n_scales)
+        scales = slice(part.first_scale, part.first_scale + n_scales)
         noise = slice(part.first_noise, part.first_noise + part.residual.size + part.standard.size)
         density += _backward(part, point[scales], point[noise], gradient[scales], gradient[noise])
     value[0] = density

@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from projsel.arrays import Floats, as_floats
+from projsel.arrays import Floats, Ints, as_floats
 from projsel.design import Design, FixedTerm, GroupTerm
-from projsel.design.in_words import outcome_name
 from projsel.errors import InputError, check_choice, nearest
 from projsel.families.base import Dispersion
 from projsel.mixed import Layout
+from projsel.solver.structure import (
+    BASELINE_CORRELATION,
+    correlation_of_predictors,
+    mixing_of_predictors,
+)
 
 SD_DEGREES = 3.0  # of the half-Student-t priors on standard deviations
 SLAB_DEGREES = 4.0
 _LARGEST_NULL_SHAPE = np.exp(4.0)  # counts without overdispersion would send it to infinity
-_RARE_BASELINE = 0.5  # of the commonest category's rows
+PRIORS = ("auto", "horseshoe", "normal")
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,9 @@ class Prior:
     Parameters
     ----------
     coefficients
-        ``"horseshoe"`` (regularised) or ``"normal"``, for the population coefficients.
+        ``"horseshoe"`` (regularised) or ``"normal"``, for the population coefficients. ``"auto"``
+        takes the normal prior for a small design. It takes the horseshoe for any other, and
+        whenever ``n_relevant`` or ``global_scale`` is set.
     scale
         The standard deviation of the normal prior, or the scale of the horseshoe's slab.
     n_relevant
@@ -53,7 +59,7 @@ class Prior:
     >>> prior = Prior("horseshoe", global_scale=0.01, term_scales={"dose": 1.0})
     """
 
-    coefficients: str = "horseshoe"
+    coefficients: str = "auto"
     scale: float = field(default=2.5, kw_only=True)
     n_relevant: float | None = field(default=None, kw_only=True)
     global_scale: float | None = field(default=None, kw_only=True)
@@ -66,14 +72,16 @@ class Prior:
     lkj: float = field(default=2.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        check_choice("prior", self.coefficients, ("horseshoe", "normal"))
-        scales = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        check_choice("prior", self.coefficients, PRIORS)
+        scales = {each.name: getattr(self, each.name) for each in fields(Prior)[1:]}
         for name, value in (dict(scales.pop("term_scales")) | scales).items():
             optional = value is None and name in ("n_relevant", "global_scale")
             if not optional and not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
                 raise InputError(f"The prior's {name} must be a positive number, not {value!r}.")
         if self.n_relevant is not None and self.global_scale is not None:
             raise InputError("n_relevant and global_scale set the same thing. Keep one.")
+        if self.coefficients == "auto" and (self.n_relevant or self.global_scale):
+            object.__setattr__(self, "coefficients", "horseshoe")
 
 
 def as_prior(prior: Prior | str | Mapping) -> Prior:
@@ -86,23 +94,32 @@ def as_prior(prior: Prior | str | Mapping) -> Prior:
     return prior if isinstance(prior, Prior) else Prior(prior)
 
 
-def baseline_advice(design: Design) -> list[str]:
-    """Say so if a categorical response's first category is a poor baseline for the priors.
+@dataclass(frozen=True, kw_only=True)
+class ChosenPrior(Prior):
+    """The prior that a reference is sampled under, whose ``coefficients`` are never ``"auto"``."""
 
-    Every contrast shares the baseline's noise, but each is shrunk by itself.
-    """
-    levels, observed = design.response.levels, design.observations
-    if not design.family.predictor_shape or not levels or len(levels) < 3:
-        return []
-    counts = np.bincount(observed.y.astype(int), observed.prior_weights)
-    if counts[0] >= _RARE_BASELINE * counts.max():
-        return []
-    commonest = levels[int(counts.argmax())]
-    return [
-        f"The prior shrinks each category towards {levels[0]!r}, which has few rows, and that can "
-        "hide a real effect. To compare with the commonest, write the response as "
-        f"relevel({outcome_name(design)}, ref={commonest!r})."
-    ]
+    forced: tuple[str, ...] = ()  # labels of the terms that are outside the horseshoe
+    reason: str = ""  # why "auto" took these coefficients; empty if the user named them
+    # Whether a term's levels, and a response's categories, are alike a priori. Files of formats 1
+    # and 2 have an independent prior for each dummy column and each category but the first.
+    exchangeable: bool = True
+
+    def is_in_horseshoe(self, design: Design) -> dict[str, bool]:
+        """Say, for each population term, whether the horseshoe shrinks it."""
+        return {label: bool(np.isnan(sd)) for label, sd in _term_scales(self, design).items()}
+
+
+def _term_scales(prior: ChosenPrior, design: Design) -> dict[str, float]:
+    """Return the standard deviation of each population term's prior; NaN under the horseshoe."""
+    usual = np.nan if prior.coefficients == "horseshoe" else prior.scale
+    labels = (term.label for term in design.terms if isinstance(term, FixedTerm))
+    scales = {label: prior.scale if label in prior.forced else usual for label in labels}
+    for text, scale in prior.term_scales.items():
+        for label in design.resolve(text):
+            if label not in scales:
+                raise InputError(f"term_scales is for population terms, and {label!r} is not one.")
+            scales[label] = scale
+    return scales
 
 
 class ScaledPrior(NamedTuple):
@@ -110,6 +127,7 @@ class ScaledPrior(NamedTuple):
 
     block_scales: Floats  # for each covariance block of the layout
     fixed_sd: Floats  # for each fixed column; NaN under the horseshoe
+    local_scales: Ints  # for each fixed column, which of the horseshoe's it has; -1 for none
     global_scale: float
     slab_scale: float
     lkj: float
@@ -119,6 +137,21 @@ class ScaledPrior(NamedTuple):
     # instead the log scale of sigma's half-t.
     free_mean: Floats
     free_sd: Floats
+    # Between the linear predictors of a categorical response. If it is not 0, they share scales.
+    predictor_correlation: float
+
+    @property
+    def n_predictors(self) -> int:
+        return np.size(self.centre)
+
+    @property
+    def mixing(self) -> Floats:
+        """Takes linear predictors that are independent a priori to the model's."""
+        return mixing_of_predictors(self.n_predictors, self.predictor_correlation)
+
+    def scale_set(self, predictor: int) -> int:
+        """Return which linear predictor's scales this one has."""
+        return 0 if self.predictor_correlation else predictor
 
 
 class _NullModel(NamedTuple):
@@ -130,7 +163,7 @@ class _NullModel(NamedTuple):
     noise: float  # one row's standard error, on the scale of the linear predictor
 
 
-def _null_model(design: Design) -> _NullModel:
+def _null_model(design: Design, predictor_correlation: float) -> _NullModel:
     family, observed = design.family, design.observations
     observed = observed.take(observed.prior_weights > 0)
     y, weights, offset = observed.y, observed.prior_weights, observed.offset
@@ -145,7 +178,11 @@ def _null_model(design: Design) -> _NullModel:
     if family.n_free and family.is_exponential and not family.is_scaled:
         dispersion = min(dispersion, _LARGEST_NULL_SHAPE)
     null = np.full((1, *family.predictor_shape), centre + mean_offset)
-    information = np.ravel(family.information(null, dispersion))[0]
+    matrix = np.reshape(family.information(null, dispersion), (family.n_predictors, -1))
+    information = matrix[0, 0]
+    if predictor_correlation:  # the mean over contrasts, which is the same for any baseline
+        correlation = correlation_of_predictors(len(matrix), predictor_correlation)
+        information = np.vdot(matrix, correlation) / len(matrix)
     centre = centre * design.intercept
 
     unit = 1.0
@@ -160,26 +197,23 @@ def _null_model(design: Design) -> _NullModel:
     return _NullModel(centre, dispersion, float(unit), float(noise))
 
 
-def scale_prior(prior: Prior, layout: Layout) -> ScaledPrior:
+def scale_prior(prior: ChosenPrior, layout: Layout) -> ScaledPrior:
     """Put a prior on the scale of the data. Rows of weight 0 have no say."""
     design, weights = layout.design, layout.problem.weights
-    centre, dispersion, unit, noise = _null_model(design)
+    correlation = BASELINE_CORRELATION * (prior.exchangeable and design.family.n_predictors > 1)
+    centre, dispersion, unit, noise = _null_model(design, correlation)
     if design.family.is_linear:
         dispersion = prior.sigma_scale * unit
-    free_prior = design.family.free_prior(dispersion, prior.log_dispersion_scale)
+    free_mean, free_sd = design.family.free_prior(dispersion, prior.log_dispersion_scale)
 
-    chosen = {}
-    for text, scale in prior.term_scales.items():
-        for label in design.resolve(text):
-            if not isinstance(design.by_label[label], FixedTerm):
-                raise InputError(f"term_scales is for population terms, and {label!r} is not one.")
-            chosen[label] = scale
-    default = np.nan if prior.coefficients == "horseshoe" else prior.scale
-    fixed = [t for t in design.terms if isinstance(t, FixedTerm)]
-    scales = [chosen.get(term.label, default) for term in fixed for _ in term.names()]
-    fixed_sd = unit * np.array([prior.intercept_scale] * design.intercept + scales)
+    scales = _term_scales(prior, design)
+    widths = [int(design.intercept), *(len(design.by_label[label].names()) for label in scales)]
+    fixed_sd = unit * np.repeat([prior.intercept_scale, *scales.values()], widths)
+    owners = np.repeat(np.arange(len(widths)), widths) if prior.exchangeable else range(sum(widths))
+    is_shrunk, local_scales = np.isnan(fixed_sd), np.full(len(fixed_sd), -1)
+    local_scales[is_shrunk] = np.unique(np.array(owners)[is_shrunk], return_inverse=True)[1]
 
-    n_shrunk = int(np.isnan(fixed_sd).sum())
+    n_shrunk = int(is_shrunk.sum())
     n_relevant = prior.n_relevant or min(n_shrunk / 3, 10)
     if n_shrunk and n_relevant >= n_shrunk:
         raise InputError(f"n_relevant must be below the number of coefficients, {n_shrunk}.")
@@ -191,10 +225,13 @@ def scale_prior(prior: Prior, layout: Layout) -> ScaledPrior:
     return ScaledPrior(
         unit * np.where(grouped, prior.group_scale, prior.smooth_scale),
         fixed_sd,
+        local_scales,
         float(unit * prior.global_scale if prior.global_scale else global_scale),
         float(unit * prior.scale),
         float(prior.lkj),
         centre,
         unit,
-        *map(as_floats, free_prior),
+        as_floats(free_mean),
+        as_floats(free_sd),
+        correlation,
     )

@@ -10,10 +10,12 @@ import xarray as xr
 from projsel.arrays import Floats, as_floats
 from projsel.design import Design
 from projsel.mixed import Estimates, Layout
+from projsel.mixed.estimates import mixed
+from projsel.mixed.layout import from_data_scale
 from projsel.reference_models.conditional import Conditional
 from projsel.reference_models.parameters import category_suffixes, of_one_predictor
-from projsel.reference_models.prior import Prior, ScaledPrior, scale_prior
-from projsel.reference_models.pymc_model import HORSESHOE, covariance_blocks, variable_names
+from projsel.reference_models.prior import ChosenPrior, ScaledPrior, scale_prior
+from projsel.reference_models.pymc_model import covariance_blocks, fixed_horseshoe, variable_names
 from projsel.reference_models.record import Reference
 
 _TINY = 1e-300
@@ -37,38 +39,48 @@ def _in_turn(parts: list[Floats]) -> Floats:
     return np.stack(parts, axis=1).reshape(-1, *parts[0].shape[1:])
 
 
-def _horseshoe(design: Design, posterior: xr.Dataset, suffix: str) -> dict[str, Floats]:
-    names = variable_names(design, suffix)
-    return {name: _flat(posterior, names[name]) for name in HORSESHOE if names[name] in posterior}
+def _horseshoe(
+    prior: ScaledPrior, posterior: xr.Dataset, names: dict[str, str]
+) -> dict[str, Floats]:
+    of_columns = prior.local_scales[prior.local_scales >= 0]
+    if not len(of_columns):
+        return {}
+    return {
+        "global_scale": _flat(posterior, names["global_scale"]),
+        "local_scale": _flat(posterior, names["term_scale"])[:, of_columns],
+        "slab_variance": _flat(posterior, names["slab_variance"]),
+    }
 
 
-def horseshoe_draws(design: Design, posterior: xr.Dataset) -> dict[str, Floats]:
-    """Return the horseshoe's scales as ``Reference`` holds them, if the model has any."""
-    parts = [_horseshoe(design, posterior, each) for each in category_suffixes(design.family)]
-    return {name: _in_turn([part[name] for part in parts]) for name in parts[0]}
-
-
-def _coefficients(
-    conditional: Conditional, prior: ScaledPrior, posterior: xr.Dataset, suffix: str
-) -> tuple[Floats, Floats]:
+def _part(
+    conditional: Conditional, prior: ScaledPrior, posterior: xr.Dataset, index: int
+) -> tuple[Floats, Floats, dict[str, Floats]]:
+    """Return one part's coefficients, their prior covariances and the horseshoe's scales."""
     layout, table = conditional.layout, conditional.structure.components
+    suffixes = category_suffixes(layout.design.family)
+    suffix, of_scales = suffixes[index], suffixes[prior.scale_set(index)]
     n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     width = max(table[:, 2].max(), 1)
     coefficients = np.zeros((n_draws, layout.structure.n_coefficients))
     covariance = np.zeros((n_draws, len(table), width, width))
-    for block in covariance_blocks(layout, suffix):
-        root = np.zeros((n_draws, block.size, block.size))
-        root[:, *np.tril_indices(block.size)] = _flat(posterior, block.scale).reshape(n_draws, -1)
+    blocks = (covariance_blocks(layout, each) for each in (suffix, of_scales))
+    for block, scaled_by in zip(*blocks, strict=True):
+        root, packed = (
+            np.zeros((n_draws, block.size, block.size)),
+            _flat(posterior, scaled_by.scale),
+        )
+        root[:, *np.tril_indices(block.size)] = packed.reshape(n_draws, -1)
         start, n_levels, n_effects, _ = table[block.component]
         places = start + np.arange(n_levels * n_effects).reshape(n_levels, -1)[:, block.effects]
         coefficients[:, places] = _flat(posterior, block.standard) @ root.mT
         covariance[:, block.component, block.effects, block.effects] = root @ root.mT
+    horseshoe = _horseshoe(prior, posterior, variable_names(layout.design, of_scales))
     if n_fixed := layout.structure.n_fixed:
-        sd = _fixed_sd(prior, _horseshoe(layout.design, posterior, suffix), n_draws)
+        sd = _fixed_sd(prior, horseshoe, n_draws)
         standard = _flat(posterior, variable_names(layout.design, suffix)["population_z"])
         coefficients[:, -n_fixed:] = sd * standard
         covariance[:, -n_fixed:, 0, 0] = sd**2
-    return coefficients, covariance
+    return coefficients, covariance, horseshoe
 
 
 def _dispersion(design: Design, posterior: xr.Dataset) -> Floats | None:
@@ -83,25 +95,23 @@ def _dispersion(design: Design, posterior: xr.Dataset) -> Floats | None:
 
 
 def solver_draws(
-    design: Design, prior: Prior, posterior: xr.Dataset
-) -> tuple[Floats, Floats, Floats | None]:
-    """Return the coefficients, their prior covariances and the dispersion, from PyMC's draws.
+    design: Design, prior: ChosenPrior, posterior: xr.Dataset
+) -> tuple[Floats, Floats, Floats | None, dict[str, Floats]]:
+    """Return the coefficients, their prior covariances, the dispersion and the horseshoe's scales.
 
     They are on the scale of ``Conditional.structure``, and the intercept lacks the prior's centre.
-    The first two have a row for each linear predictor of each draw.
+    All but the dispersion have a row for each linear predictor of each draw.
     """
-    conditional = Conditional.of(design)
+    conditional = Conditional.of(design, prior.exchangeable)
     scaled = scale_prior(prior, conditional.layout)
-    suffixes = category_suffixes(design.family)
-    parts = [_coefficients(conditional, scaled, posterior, suffix) for suffix in suffixes]
-    coefficients, covariance = (_in_turn(list(each)) for each in zip(*parts, strict=True))
-    return coefficients, covariance, _dispersion(design, posterior)
-
-
-def _on_solver_scale(values: Floats, to_data_scale: Floats) -> Floats:
-    """Undo a change of scale; the coefficient of a constant column stays 0."""
-    invertible = to_data_scale + np.diag(np.diag(to_data_scale) == 0)
-    return values @ np.linalg.inv(invertible).T
+    parts = [_part(conditional, scaled, posterior, k) for k in range(scaled.n_predictors)]
+    coefficients, covariance, scales = map(list, zip(*parts, strict=True))
+    return (
+        mixed(scaled.mixing, _in_turn(coefficients)),
+        _in_turn(covariance),
+        _dispersion(design, posterior),
+        {name: _in_turn([each[name] for each in scales]) for name in scales[0]},
+    )
 
 
 def _component_effects(layout: Layout, index: int, parameters: Estimates) -> Floats:
@@ -111,7 +121,7 @@ def _component_effects(layout: Layout, index: int, parameters: Estimates) -> Flo
         values = parameters.smooths[component.label].values[:, :, None]
     else:
         values = parameters.groups[component.label].values
-    return _on_solver_scale(values, component.to_data_scale)
+    return values @ from_data_scale(component.to_data_scale).T
 
 
 def _cholesky(covariance: Floats) -> Floats:
@@ -122,52 +132,64 @@ def _cholesky(covariance: Floats) -> Floats:
 
 def lacks_horseshoe(reference: Reference) -> bool:
     """Say whether the horseshoe's scales are needed, and missing as in the first format's files."""
-    prior = Prior(**reference.settings["prior"])
-    if reference.horseshoe or prior.coefficients != "horseshoe":
-        return False
-    return bool(
-        np.isnan(scale_prior(prior, Conditional.of(reference.design).layout).fixed_sd).any()
+    return not reference.horseshoe and any(
+        reference.prior.is_in_horseshoe(reference.design).values()
     )
 
 
-def _predictor_variables(
+def _part_variables(
     reference: Reference, conditional: Conditional, prior: ScaledPrior, index: int
 ) -> dict[str, Floats]:
-    """Return the variables of one linear predictor."""
+    """Return the variables of one of the parts that the linear predictors are mixed from."""
     assert reference.parameters is not None
     assert reference.fixed_prior_sd is not None
-    layout, suffixes = conditional.layout, category_suffixes(reference.design.family)
-    own = slice(index, None, len(suffixes))
-    parameters = of_one_predictor(reference.parameters, index)
+    layout, parameters = conditional.layout, reference.parameters
+    suffix, own = (
+        category_suffixes(layout.design.family)[index],
+        slice(index, None, prior.n_predictors),
+    )
+    names, unmixing = (
+        variable_names(reference.design, suffix),
+        as_floats(np.linalg.inv(prior.mixing)),
+    )
     horseshoe = {name: values[own] for name, values in reference.horseshoe.items()}
-    names = variable_names(reference.design, suffixes[index])
     draws = {names[name]: values for name, values in horseshoe.items()}
+    if horseshoe:
+        _, firsts = np.unique(prior.local_scales[prior.local_scales >= 0], return_index=True)
+        draws[names["term_scale"]] = horseshoe["local_scale"][:, firsts]
+    for name, value in fixed_horseshoe(reference.prior, layout).items():
+        draws[names[name]] = np.full((reference.n_draws, *value.shape), value)
     if layout.structure.n_fixed:
-        fixed = _on_solver_scale(parameters.fixed, layout.fixed_to_data_scale)
-        fixed[:, 0] -= np.broadcast_to(prior.centre, len(suffixes))[index]
-        standard = fixed / np.maximum(_fixed_sd(prior, horseshoe, reference.n_draws), _TINY)
-        idle = np.diag(layout.fixed_to_data_scale) == 0  # a constant column's is still its prior
+        fixed = parameters.fixed @ from_data_scale(layout.fixed_to_data_scale).T
+        fixed[:, 0] -= np.resize(prior.centre, len(fixed))
+        sd = _fixed_sd(prior, horseshoe, reference.n_draws)
+        standard = mixed(unmixing, fixed)[own] / np.maximum(sd, _TINY)
+        constant = ~layout.fixed_to_data_scale.any(axis=0)  # such a column's is still its prior
         rng = np.random.default_rng([reference.settings["seed"], 5, index])
-        standard[:, idle] = rng.standard_normal((len(standard), idle.sum()))
+        standard[:, constant] = rng.standard_normal((len(standard), constant.sum()))
         draws[names["population_z"]] = standard
-    covariance = conditional.covariance_of(parameters, reference.fixed_prior_sd[own])
-    for block in covariance_blocks(layout, suffixes[index]):
+    covariance = conditional.covariance_of(
+        of_one_predictor(parameters, index), reference.fixed_prior_sd[own]
+    )
+    for block in covariance_blocks(layout, suffix):
         root = _cholesky(covariance[:, block.component, block.effects, block.effects])
-        effects = _component_effects(layout, block.component, parameters)[:, :, block.effects]
-        draws[block.standard] = as_floats(np.linalg.solve(root, effects.mT).mT)
+        effects = mixed(unmixing, _component_effects(layout, block.component, parameters))
+        draws[block.standard] = as_floats(
+            np.linalg.solve(root, effects[own, :, block.effects].mT).mT
+        )
         packed = root[:, *np.tril_indices(block.size)]
         draws[block.scale] = packed[:, 0] if block.size == 1 else packed
     return draws
 
 
 def model_variables(reference: Reference) -> xr.Dataset:
-    """Return draws of those free variables of the PyMC model that are not named parameters."""
+    """Return draws of those variables of the PyMC model that are not named parameters."""
     design, family = reference.design, reference.design.family
-    conditional = Conditional.of(design)
-    prior = scale_prior(Prior(**reference.settings["prior"]), conditional.layout)
+    conditional = Conditional.of_reference(reference)
+    prior = scale_prior(reference.prior, conditional.layout)
     draws: dict[str, Floats] = {}
-    for index in range(len(category_suffixes(family))):
-        draws |= _predictor_variables(reference, conditional, prior, index)
+    for index in range(prior.n_predictors):
+        draws |= _part_variables(reference, conditional, prior, index)
     if family.has_thresholds and family.n_free:
         gaps = np.exp(family.to_free(reference.dispersion))
         draws[variable_names(design)["threshold_gap"]] = gaps

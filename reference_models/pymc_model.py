@@ -3,10 +3,12 @@
 Every coefficient is a standard normal, named ``*_z``, times its prior's scale, and multiplies a
 standardised column. ``pymc_draws`` converts between these variables and a reference's draws.
 Each category of a categorical response has its own set, with names that end in its ``suffix``.
+Where the categories share their scales, those of the first are free and the others repeat them.
 """
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
@@ -21,7 +23,7 @@ from projsel.reference_models.parameters import category_suffixes, storable
 from projsel.reference_models.prior import (
     SD_DEGREES,
     SLAB_DEGREES,
-    Prior,
+    ChosenPrior,
     ScaledPrior,
     scale_prior,
 )
@@ -31,8 +33,10 @@ if TYPE_CHECKING:
     from pymc import Model
     from pytensor.tensor import TensorVariable
 
-HORSESHOE = ("global_scale", "local_scale", "slab_variance")
-_PLAIN_NAMES = (*HORSESHOE, "population", "population_z", "linpred", "threshold_gap")
+    Scales = dict[str | int, TensorVariable]  # the horseshoe's by name, and the blocks' by number
+
+_HORSESHOE = ("global_scale", "local_scale", "slab_variance", "term_scale")
+_PLAIN_NAMES = (*_HORSESHOE, "population", "population_z", "linpred", "threshold_gap")
 
 
 class CovarianceBlock(NamedTuple):
@@ -87,45 +91,103 @@ def covariance_blocks(layout: Layout, suffix: str = "") -> list[CovarianceBlock]
     return blocks
 
 
-def _population(pm: ModuleType, prior: ScaledPrior, names: dict[str, str]) -> "TensorVariable":
-    shrunk = np.flatnonzero(np.isnan(prior.fixed_sd))
-    sd = pm.math.constant(np.nan_to_num(prior.fixed_sd))
-    if len(shrunk):
-        overall = pm.HalfCauchy(names["global_scale"], prior.global_scale)
-        spike = overall * pm.HalfCauchy(names["local_scale"], 1.0, shape=len(shrunk))
-        half = SLAB_DEGREES / 2
-        slab = pm.InverseGamma(names["slab_variance"], half, half * prior.slab_scale**2)
-        sd = sd[shrunk].set(spike / pm.math.sqrt(1 + spike**2 / slab))
-    standard = pm.Normal(names["population_z"], shape=len(prior.fixed_sd))
-    return pm.Deterministic(names["population"], sd * standard)
+def fixed_horseshoe(prior: ChosenPrior, layout: Layout) -> dict[str, Floats]:
+    """Return the horseshoe's scales at which it is the normal prior, if ``"auto"`` took that.
+
+    So programs that read them find them under either prior. Each column's standard deviation,
+    τλ / √(1 + τ²λ² / c²), is s at τ = √2 s, λ = 1 and c² = 2s².
+    """
+    shrunk = scale_prior(replace(prior, coefficients="horseshoe"), layout) if prior.reason else None
+    if prior.coefficients != "normal" or shrunk is None or not np.isnan(shrunk.fixed_sd).any():
+        return {}
+    variance, local = np.array(2 * shrunk.slab_scale**2), np.ones(np.isnan(shrunk.fixed_sd).sum())
+    return {"global_scale": np.sqrt(variance), "local_scale": local, "slab_variance": variance}
 
 
-def _effects(pm: ModuleType, block: CovarianceBlock, scale: float, lkj: float) -> "TensorVariable":
-    standard = pm.Normal(block.standard, shape=(block.n_levels, block.size))
+def _horseshoe(pm: ModuleType, prior: ScaledPrior, names: dict[str, str]) -> "Scales":
+    of_columns, half = prior.local_scales[prior.local_scales >= 0], SLAB_DEGREES / 2
+    if not len(of_columns):
+        return {}
+    of_terms = pm.HalfCauchy(names["term_scale"], 1.0, shape=int(of_columns.max()) + 1)
+    return {
+        "term_scale": of_terms,
+        "global_scale": pm.HalfCauchy(names["global_scale"], prior.global_scale),
+        "local_scale": pm.Deterministic(names["local_scale"], of_terms[of_columns]),
+        "slab_variance": pm.InverseGamma(names["slab_variance"], half, half * prior.slab_scale**2),
+    }
+
+
+def _root(pm: ModuleType, block: CovarianceBlock, scale: float, lkj: float) -> "TensorVariable":
+    """Return a block's standard deviation, or the packed Cholesky factor of its covariance."""
     if block.size == 1:
-        return standard * pm.HalfStudentT(block.scale, SD_DEGREES, scale)
+        return pm.HalfStudentT(block.scale, SD_DEGREES, scale)
     sd = pm.HalfStudentT.dist(SD_DEGREES, scale, shape=block.size)
-    root, _, _ = pm.LKJCholeskyCov(block.scale, n=block.size, eta=lkj, sd_dist=sd)
-    return standard @ root.T
+    pm.LKJCholeskyCov(block.scale, n=block.size, eta=lkj, sd_dist=sd)
+    return pm.modelcontext(None)[block.scale]
 
 
-def _linpred(pm: ModuleType, layout: Layout, prior: ScaledPrior, suffix: str) -> "TensorVariable":
-    design, structure = layout.design, layout.structure
-    names = variable_names(design, suffix)
-    first_dense = structure.n_coefficients - structure.dense.shape[1]
-    linpred = pm.math.constant(design.observations.offset)
+def _scales(
+    pm: ModuleType, layout: Layout, prior: ScaledPrior, suffix: str, shared: "Scales"
+) -> "Scales":
+    """Declare one linear predictor's scales, as free variables or as copies of ``shared`` ones."""
+    names, blocks = variable_names(layout.design, suffix), covariance_blocks(layout, suffix)
+    if shared:
+        named = names | {index: block.scale for index, block in enumerate(blocks)}
+        return {key: pm.Deterministic(named[key], value) for key, value in shared.items()}
+    pairs = enumerate(zip(blocks, prior.block_scales, strict=True))
+    roots = {index: _root(pm, block, scale, prior.lkj) for index, (block, scale) in pairs}
+    return _horseshoe(pm, prior, names) | roots
+
+
+def _part(
+    pm: ModuleType, layout: Layout, prior: ScaledPrior, suffix: str, scales: "Scales"
+) -> tuple["TensorVariable", "TensorVariable"]:
+    """Return a part's population coefficients, and what its other coefficients add to the rows."""
+    structure, names = layout.structure, variable_names(layout.design, suffix)
+    population = pm.math.constant(np.nan_to_num(prior.fixed_sd))
+    if "global_scale" in scales:
+        spike, slab = scales["global_scale"] * scales["local_scale"], scales["slab_variance"]
+        shrunk = np.flatnonzero(np.isnan(prior.fixed_sd))
+        population = population[shrunk].set(spike / pm.math.sqrt(1 + spike**2 / slab))
     if structure.n_fixed:
-        linpred += layout.fixed_columns @ _population(pm, prior, names)
-    for block, scale in zip(covariance_blocks(layout, suffix), prior.block_scales, strict=True):
+        population *= pm.Normal(names["population_z"], shape=structure.n_fixed)
+
+    first_dense = structure.n_coefficients - structure.dense.shape[1]
+    added = pm.math.constant(np.zeros(len(structure.dense)))
+    for index, block in enumerate(covariance_blocks(layout, suffix)):
         start, _, _, column = structure.components[block.component]
-        effects = _effects(pm, block, scale, prior.lkj)
+        effects = pm.Normal(block.standard, shape=(block.n_levels, block.size))
+        if block.size == 1:
+            effects *= scales[index]
+        else:
+            effects @= pm.expand_packed_triangular(block.size, scales[index]).T
         if block.component < structure.codes.shape[1]:
             values = structure.values[:, column:][:, block.effects]
-            linpred += (effects[structure.codes[:, block.component]] * values).sum(axis=1)
+            added += (effects[structure.codes[:, block.component]] * values).sum(axis=1)
         else:
-            basis = structure.dense[:, start - first_dense :][:, : block.n_levels]
-            linpred += basis @ effects[:, 0]
-    return linpred
+            added += structure.dense[:, start - first_dense :][:, : block.n_levels] @ effects[:, 0]
+    return population, added
+
+
+def _linpreds(pm: ModuleType, layout: Layout, prior: ScaledPrior) -> list["TensorVariable"]:
+    """Mix parts that are independent a priori into the linear predictors."""
+    design, suffixes = layout.design, category_suffixes(layout.design.family)
+    scales: list[Scales] = []
+    for k, suffix in enumerate(suffixes):
+        shared = scales[prior.scale_set(k)] if prior.scale_set(k) < k else {}
+        scales.append(_scales(pm, layout, prior, suffix, shared))
+    parts = [_part(pm, layout, prior, *each) for each in zip(suffixes, scales, strict=True)]
+    linpreds, centres = [], np.atleast_1d(prior.centre)
+    for suffix, centre, weights in zip(suffixes, centres, prior.mixing, strict=True):
+        population, linpred = (
+            sum(weight * each for weight, each in zip(weights, field, strict=True) if weight)
+            for field in zip(*parts, strict=True)
+        )
+        if layout.structure.n_fixed:
+            name = variable_names(design, suffix)["population"]
+            linpred += layout.fixed_columns @ pm.Deterministic(name, population)
+        linpreds.append(centre + design.observations.offset + linpred)
+    return linpreds
 
 
 def _log_normal(pm: ModuleType, name: str, mean: Floats, sd: Floats) -> "TensorVariable":
@@ -166,23 +228,21 @@ def _dispersion(pm: ModuleType, design: Design, prior: ScaledPrior) -> "TensorVa
 
 
 def build_pymc_model(
-    design: Design, prior: Prior, *, observed: Observations | None = None
+    design: Design, prior: ChosenPrior, *, observed: Observations | None = None
 ) -> "Model":
     """Return the model. With other ``observed`` responses or weights, the priors stay the same."""
     import pymc as pm
 
-    layout = Conditional.of(design).layout
+    layout = Conditional.of(design, prior.exchangeable).layout
     scaled = scale_prior(prior, layout)
     family = design.family
     coords: dict[str, Sequence] = {"row": range(len(design.data))}
     coords |= {"category": family.levels[1:]} if family.predictor_shape else {}
-    suffixes = category_suffixes(family)
     with pm.Model(coords=coords, model=None) as model:
-        centres = np.broadcast_to(scaled.centre, len(suffixes))
-        each = [
-            centre + _linpred(pm, layout, scaled, suffix)
-            for centre, suffix in zip(centres, suffixes, strict=True)
-        ]
+        for name, value in fixed_horseshoe(prior, layout).items():
+            for suffix in category_suffixes(family):
+                pm.Deterministic(variable_names(design, suffix)[name], pm.math.constant(value))
+        each = _linpreds(pm, layout, scaled)
         stacked = pm.math.stack(each, axis=-1) if family.predictor_shape else each[0]
         linpred = pm.Deterministic(variable_names(design)["linpred"], stacked, dims=tuple(coords))
         dispersion = _dispersion(pm, design, scaled)

@@ -8,6 +8,7 @@ import numpy as np
 from projsel.arrays import Floats
 from projsel.design import Design
 from projsel.mixed import Estimates
+from projsel.reference_models.prior import ChosenPrior
 from projsel.storage.records import Record
 
 
@@ -26,7 +27,8 @@ class Reference(Record):
     """A design with posterior draws, chain after chain.
 
     Given a draw's ``fixed_prior_sd`` and the covariances and smooth scales in ``parameters``,
-    all coefficients are normal a priori. The intercept's entry is for centred predictors.
+    all coefficients are normal a priori. The entries are for the ``prior_columns``, such as
+    the intercept of centred predictors, in the units of the coefficients that they stand for.
     With several linear predictors, those two and ``horseshoe`` have one row for each predictor of
     each draw.
     """
@@ -48,6 +50,11 @@ class Reference(Record):
     @property
     def n_draws(self) -> int:
         return len(self.linpred)
+
+    @property
+    def prior(self) -> ChosenPrior:
+        """The prior of a reference that ``fit_reference`` sampled."""
+        return ChosenPrior(**{"exchangeable": False} | self.settings["prior"])
 
     def dispersion_of(self, draws: Any = slice(None)) -> Floats | None:
         """Return the dispersion of the given draws, if the family has one."""

@@ -14,7 +14,7 @@ from projsel.reference_models.chains import ChainDraws, Settings, nutpie_chains,
 from projsel.reference_models.conditional import Conditional
 from projsel.reference_models.diagnostics import diagnose
 from projsel.reference_models.draws import check_cells
-from projsel.reference_models.prior import Prior, scale_prior
+from projsel.reference_models.prior import ChosenPrior, scale_prior
 from projsel.reference_models.record import Reference
 from projsel.runtime.threads import single_threaded_blas
 from projsel.runtime.workers import Workers
@@ -80,7 +80,7 @@ class Sampler:
     """Samples one design, for its own responses and weights or for others."""
 
     design: Design
-    prior: Prior
+    prior: ChosenPrior
     settings: Settings
     workers: Workers
     name: str = SAMPLERS[0]
@@ -104,13 +104,14 @@ class Sampler:
             observed = replace(observed, y=y, bounds=bounds)
         run = pymc_chains if self.name == "pymc" else nutpie_chains
         with single_threaded_blas:
-            model = Conditional.of(self.design)
+            model = Conditional.of(self.design, self.prior.exchangeable)
             sampled = run(model, self.prior, observed, self.settings, seed, self.workers, progress)
             return self._as_reference(model, sampled, seed)
 
     def _as_reference(self, model: Conditional, sampled: ChainDraws, seed: int) -> Reference:
         design, n_chains = self.design, self.settings.chains
-        centre = scale_prior(self.prior, model.layout).centre
+        prior = scale_prior(self.prior, model.layout)
+        centre = prior.centre
         coefficients, covariance = sampled.coefficients, sampled.covariance
         if design.intercept:
             coefficients[:, -model.layout.structure.n_fixed] += np.resize(centre, len(coefficients))
@@ -118,6 +119,7 @@ class Sampler:
         linpred += design.observations.offset
         if shape := design.family.predictor_shape:
             linpred = as_floats(linpred.reshape(-1, *shape, linpred.shape[1]).mT)
+        parameters = model.layout.estimates(coefficients, covariance)
         n_divergences = int(sampled.statistics["diverging"].sum())
         return Reference(
             design,
@@ -125,12 +127,12 @@ class Sampler:
             sampled.dispersion,
             n_chains,
             "fit_reference",
-            model.layout.estimates(coefficients, covariance),
+            replace(parameters, predictor_correlation=prior.predictor_correlation),
             model.fixed_sd_on_data_scale(covariance),
             centre,
             diagnose(linpred, sampled.dispersion, n_chains, n_divergences),
             settings={
-                "prior": asdict(replace(self.prior, term_scales=dict(self.prior.term_scales))),
+                "prior": asdict(self.prior),
                 **self.settings._asdict(),
                 "seed": seed,
                 "sampler": self.name,
@@ -147,4 +149,4 @@ def sampler_of(reference: Reference, n_jobs: int | None = None) -> Sampler | Non
     stored = reference.settings
     settings = Settings(*(stored[name] for name in Settings._fields))
     name = stored.get("sampler", SAMPLERS[0])
-    return Sampler(reference.design, Prior(**stored["prior"]), settings, Workers(n_jobs), name)
+    return Sampler(reference.design, reference.prior, settings, Workers(n_jobs), name)

@@ -2,7 +2,8 @@
 
 The parameters are, for each covariance block, its log standard deviations and then the rows of
 its correlation factor (each divided by its diagonal entry); then, under the horseshoe, the log
-global scale, the log slab and the log local scales. Each is relative to its prior's scale.
+global scale, the log slab and each term's log local scale.
+Each is relative to its prior's scale.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,7 @@ class ScalePrior(NamedTuple):
     blocks: Ints
     block_scales: Floats
     fixed_sd: Floats
+    local_scales: Ints
     global_scale: float
     slab_scale: float
     lkj: float
@@ -31,20 +33,20 @@ class ScalePrior(NamedTuple):
 
 def count_scales(blocks: Ints, prior: ScaledPrior) -> int:
     """Return the number of scale parameters."""
-    sizes, n_shrunk = blocks[:, 2], int(np.isnan(prior.fixed_sd).sum())
-    return int(sizes @ (sizes + 1)) // 2 + n_shrunk + 2 * bool(n_shrunk)
+    sizes, n_local = blocks[:, 2], int(prior.local_scales.max(initial=-1)) + 1
+    return int(sizes @ (sizes + 1)) // 2 + n_local + 2 * bool(n_local)
 
 
 def horseshoe_scales(scales: Floats, prior: ScaledPrior) -> dict[str, Floats]:
     """Return the horseshoe's own parameters, from draws of all the scale parameters."""
-    n_shrunk = int(np.isnan(prior.fixed_sd).sum())
-    if not n_shrunk:
+    of_columns = prior.local_scales[prior.local_scales >= 0]
+    if not len(of_columns):
         return {}
-    own = np.exp(scales[:, -n_shrunk - 2 :])
+    own = np.exp(scales[:, -of_columns.max() - 3 :])
     return {
         "global_scale": prior.global_scale * own[:, 0],
         "slab_variance": (prior.slab_scale * own[:, 1]) ** 2,
-        "local_scale": own[:, 2:],
+        "local_scale": own[:, 2 + of_columns],
     }
 
 
@@ -78,7 +80,7 @@ def fill_roots(point: Floats, prior: ScalePrior, root: Floats, gradient: Floats)
             free += row
         at = free
 
-    first_fixed, local = root.shape[0] - prior.fixed_sd.size, at + 2
+    first_fixed = root.shape[0] - prior.fixed_sd.size
     overall = slab = 0.0
     if point.size > at:
         own, gradient[at] = half_t(point[at], 1.0)
@@ -92,6 +94,10 @@ def fill_roots(point: Floats, prior: ScalePrior, root: Floats, gradient: Floats)
         if not np.isnan(prior.fixed_sd[column]):
             root[first_fixed + column, 0, 0] = prior.fixed_sd[column]
             continue
+        local = at + 2 + prior.local_scales[column]
+        if column and prior.local_scales[column] == prior.local_scales[column - 1]:
+            root[first_fixed + column, 0, 0] = root[first_fixed + column - 1, 0, 0]
+            continue
         own = np.exp(point[local])
         half_cauchy = own / (1.0 + own * own)
         gradient[local] = 1.0 - 2.0 * own * half_cauchy
@@ -101,7 +107,6 @@ def fill_roots(point: Floats, prior: ScalePrior, root: Floats, gradient: Floats)
         if product < 1e-200:  # one logarithm serves many columns
             density += np.log(product)
             product = 1.0
-        local += 1
     return float(density + np.log(product))
 
 
@@ -131,15 +136,14 @@ def pull_back(
             free += row
         at = free
 
-    first_fixed, local = root.shape[0] - prior.fixed_sd.size, at + 2
+    first_fixed = root.shape[0] - prior.fixed_sd.size
     by_slab = np.exp(-point[at + 1]) / prior.slab_scale if point.size > at else 0.0
     for column in range(prior.fixed_sd.size):
         sd = root[first_fixed + column, 0, 0]
         along, slab_share = sd * pull[first_fixed + column, 0, 0], (sd * by_slab) ** 2
         total += along
         if np.isnan(prior.fixed_sd[column]):
-            gradient[local] += (1.0 - slab_share) * along
+            gradient[at + 2 + prior.local_scales[column]] += (1.0 - slab_share) * along
             gradient[at] += (1.0 - slab_share) * along
             gradient[at + 1] += slab_share * along
-            local += 1
     return total

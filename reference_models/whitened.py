@@ -9,7 +9,8 @@ it the coefficients integrate out, and can be drawn from standard normal ``e₁`
 The density of the scales and ``e`` is then the stand-in's marginal posterior, times the normal
 density of ``e``, times the real likelihood over the stand-in at ``b``. So the posterior is exact
 whatever the stand-in, and its gradient needs only solves. For a Gaussian response the ratio is 1,
-so ``e`` is left out and drawn afterwards. Several linear predictors have a stand-in each.
+so ``e`` is left out and drawn afterwards. Several linear predictors are mixtures of as many
+parts, which are independent a priori and have a stand-in each.
 """
 
 from dataclasses import dataclass, replace
@@ -57,6 +58,14 @@ class Draws(NamedTuple):
     free: Floats  # (points, the family's free parameters)
 
 
+def _mixing(family: Family, prior: ScaledPrior) -> Floats:
+    """Parts that share their scales can be rotated, so take those that the data hardly couple."""
+    if not prior.predictor_correlation:
+        return prior.mixing
+    information = family.information(np.reshape(prior.centre, (1, -1)), None)[0]
+    return as_floats(prior.mixing @ np.linalg.eigh(prior.mixing.T @ information @ prior.mixing)[1])
+
+
 @dataclass(frozen=True, eq=False)
 class WhitenedPosterior:
     """A posterior with its stand-ins. It holds only rows of positive weight, and can be pickled."""
@@ -67,6 +76,7 @@ class WhitenedPosterior:
     observed: Observations
     stand_ins: tuple[StandIn, ...]
     start: Floats  # the scales and free parameters, near their mode
+    mixing: Floats  # from the parts to the linear predictors
 
     @classmethod
     def of(
@@ -80,10 +90,10 @@ class WhitenedPosterior:
         structure = structure._replace(
             dense=structure.dense[rows], values=structure.values[rows], codes=structure.codes[rows]
         )
-        n_predictors = np.size(prior.centre)
-        start = np.zeros(n_predictors * count_scales(structure.blocks, prior) + family.n_free)
+        n_sets = prior.scale_set(prior.n_predictors - 1) + 1
+        start = np.zeros(n_sets * count_scales(structure.blocks, prior) + family.n_free)
         observed = observed.take(rows)
-        posterior = cls(structure, family, prior, observed, (), start)
+        posterior = cls(structure, family, prior, observed, (), start, _mixing(family, prior))
         if family.is_linear:
             return posterior._standing_in(observed.prior_weights[None], observed.y[None])
         if posterior._is_separable:
@@ -139,7 +149,7 @@ class WhitenedPosterior:
 
     def _standing_in(self, weights: Floats, responses: Floats) -> "WhitenedPosterior":
         """Take a working model as the stand-in, and start at the mode of its scales."""
-        pairs = zip(weights, responses - self.offset, strict=True)
+        pairs = zip(weights, np.linalg.solve(self.mixing, responses - self.offset), strict=True)
         posterior = replace(self, stand_ins=tuple(stand_in_for(self.structure, *p) for p in pairs))
         if not len(self.start):
             return posterior
@@ -183,16 +193,15 @@ class WhitenedPosterior:
         return posterior
 
     def _working_model(self, linpred: Floats, dispersion: Dispersion) -> tuple[Floats, Floats]:
-        """Return IRLS weights and responses for each linear predictor."""
+        """Return each part's IRLS weights, and each linear predictor's working response."""
         family, observed = self.family, self.observed
         if not family.predictor_shape:
             weight, response = observed_working_model(family, observed, linpred[0], dispersion)
             return (weight / family.variance_factor(dispersion))[None], response[None]
-        # The predictors step together, but each stand-in has only its own diagonal entry.
+        # The parts step together, but each stand-in has only its own diagonal entry.
         weight, score = family.working(observed, linpred.T, dispersion)
-        return np.einsum("nkk->kn", weight), linpred + np.linalg.solve(weight, score[..., None]).T[
-            0
-        ]
+        step = np.linalg.solve(weight, score[..., None])[..., 0].T
+        return np.einsum("nkk->kn", self.mixing.T @ weight @ self.mixing), linpred + step
 
     def _linpreds_about_mode(self) -> Floats:
         """Return the stand-in's mode and then a few of its draws, as (fits, predictors, rows)."""
@@ -223,7 +232,7 @@ class Density:
 
     def __init__(self, posterior: WhitenedPosterior) -> None:
         structure, prior, family = posterior.structure, posterior.prior, posterior.family
-        size, n_parts = structure.n_coefficients, len(posterior.stand_ins)
+        size = structure.n_coefficients
         self._posterior, self._likelihood = posterior, None
         if family.is_linear:
             likelihood = 0, 0, np.zeros(size), np.zeros(size)
@@ -232,17 +241,22 @@ class Density:
             self._likelihood = own
             likelihood = own.address, own.data.ctypes.data, own.values, own.gradient
         n_scales = count_scales(structure.blocks, prior)
-        self._shared = Shared(n_parts, n_scales, prior.free_mean, prior.free_sd, *likelihood)
-        self._parts, first_noise = [], len(posterior.start)
+        first_free, first_noise = len(posterior.start) - family.n_free, len(posterior.start)
+        self._shared = Shared(
+            posterior.mixing, n_scales, first_free, prior.free_mean, prior.free_sd, *likelihood
+        )
+        self._parts: list[Part] = []
         for k, stand_in in enumerate(posterior.stand_ins):
             room, place = Factored.room_for(stand_in), slice(k * size, (k + 1) * size)
+            scale_set = prior.scale_set(k)
             part = Part(
                 self._shared,
                 ScalePrior.of(structure.blocks, prior),
                 stand_in,
                 room,
+                scale_set * n_scales,
                 first_noise,
-                root=np.zeros(room.root.shape),
+                root=self._parts[scale_set].root if scale_set < k else np.zeros(room.root.shape),
                 residual=np.zeros(len(stand_in.target)),
                 standard=np.zeros(size),
                 scores=np.zeros(size),
@@ -300,8 +314,9 @@ class Density:
     def draws(self, points: Floats, rng: np.random.Generator | None = None) -> Draws:
         """Return the parameters at some points. ``rng`` supplies ``e`` where they lack it."""
         posterior, shared, n_points = self._posterior, self._shared, len(points)
-        coefficients = np.empty((n_points, shared.n_parts * posterior.structure.n_coefficients))
-        roots = np.empty((n_points, shared.n_parts, *self._parts[0].root.shape))
+        n_parts = len(self._parts)
+        coefficients = np.empty((n_points, n_parts * posterior.structure.n_coefficients))
+        roots = np.empty((n_points, n_parts, *self._parts[0].root.shape))
         # A loop of bare calls, since for a small model the checks would cost more than sampling.
         whole, unused = np.zeros((2, len(posterior.start) + posterior.n_noise + 1))
         addresses = [each.ctypes.data for each in (whole, unused, unused[-1:], self.data)]
@@ -315,10 +330,10 @@ class Density:
             coefficients[index] = shared.values[: coefficients.shape[1]]
             for k, part in enumerate(self._parts):
                 roots[index, k] = part.root
-        first_free = shared.n_parts * shared.n_scales
+        scales = [part.first_scale + np.arange(shared.n_scales) for part in self._parts]
         return Draws(
-            coefficients.reshape(n_points, shared.n_parts, -1),
+            coefficients.reshape(n_points, n_parts, -1),
             roots @ roots.mT,
-            points[:, :first_free].reshape(n_points, shared.n_parts, shared.n_scales),
-            shared.free_mean + points[:, first_free : len(posterior.start)],
+            points[:, np.array(scales)],
+            shared.free_mean + points[:, shared.first_free : len(posterior.start)],
         )

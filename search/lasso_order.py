@@ -2,17 +2,19 @@
 
 The path minimises ½ deviance + λ Σ|b| over standardised columns, with the reference's mean as the
 response, for a falling λ (Piironen, Paasiniemi and Vehtari 2020). Outside the exponential families
-the deviance is the squared distance from the reference's linear predictor.
+the deviance is the squared distance from the reference's linear predictor. A factor enters by
+Helmert contrasts, so that the path does not depend on its baseline.
 """
 
 import numpy as np
 
-from projsel.arrays import Floats, as_floats
+from projsel.arrays import Floats, Ints, as_floats
 from projsel.design import Design
+from projsel.design.contrasts import helmert_columns
 from projsel.errors import InputError
 from projsel.families import Family, get_family
+from projsel.mixed.layout import standardise
 from projsel.projection import Targets
-from projsel.search.screening import FixedColumns
 from projsel.search.settings import SearchSettings
 from projsel.solver.lasso import fit_lasso
 
@@ -34,10 +36,19 @@ def _response(family: Family, targets: Targets, shares: Floats) -> tuple[Family,
     return family, as_floats(shares @ targets.mean), float(shares @ targets.dispersion)
 
 
+def lasso_columns(design: Design, settings: SearchSettings) -> tuple[Floats, Ints]:
+    """Return the candidates' columns and the intercept's, as rows, and each one's candidate."""
+    blocks = [helmert_columns(design.by_label[label], design.data) for label in settings.candidates]
+    raw = np.hstack([np.ones((len(design.data), 1)), *blocks])
+    standard, _ = standardise(raw, design.observations.prior_weights, design.intercept)
+    columns = np.vstack([standard[:, 1:].T, raw[:, 0] * design.intercept])
+    return as_floats(columns), np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks])
+
+
 def lasso_order(
     design: Design,
     settings: SearchSettings,
-    fixed: FixedColumns,
+    candidates: tuple[Floats, Ints],
     targets: Targets,
     shares: Floats,
 ) -> list[str]:
@@ -45,10 +56,8 @@ def lasso_order(
     family, mean, shape = _response(design.family, targets, shares)
     prior = as_floats(design.observations.prior_weights)
     offset = as_floats(design.observations.offset)
-    columns, widths = fixed.of(settings.candidates)
-    owners = np.repeat(np.arange(len(widths)), widths)
+    columns, owners = candidates
     penalised = ~np.isin(settings.candidates, settings.opening)[owners]
-    columns = as_floats(np.vstack([columns, np.full((1, len(mean)), float(design.intercept))]))
     factors = np.append(penalised, False).astype(float)
 
     coefficients = np.zeros(len(columns))

@@ -13,11 +13,10 @@ from projsel.runtime.threads import map_threads
 from projsel.runtime.workers import Workers
 from projsel.search.clusters import Clusters
 from projsel.search.criterion import Criterion
-from projsel.search.lasso_order import lasso_order
+from projsel.search.lasso_order import lasso_columns, lasso_order
 from projsel.search.levels.factor import Separated
 from projsel.search.levels.marginal import MarginalCriterion, with_new_effects
 from projsel.search.moves import Move, allowed_moves
-from projsel.search.screening import FixedColumns
 from projsel.search.settings import SearchSettings
 from projsel.search.steps import Stepper
 
@@ -70,7 +69,7 @@ class Paths:
         design, settings, clusters = self.projector.design, self.settings, self.clusters
         while len(self.found) < size:
             if settings.method == "l1":
-                fixed = FixedColumns(design, settings.candidates)
+                fixed = lasso_columns(design, settings)
                 order = lasso_order(design, settings, fixed, clusters.targets, clusters.shares)
                 self.found = tuple(order)
             else:
@@ -144,7 +143,7 @@ class Paths:
         self, short: dict[Path, Ints], weights: Floats, workers: Workers
     ) -> list[tuple[Path, Ints]]:
         design, settings, clusters = self.projector.design, self.settings, self.clusters
-        fixed = FixedColumns(design, settings.candidates)
+        fixed = lasso_columns(design, settings)
 
         def order(fold_weights: Floats) -> Path:
             mixture = clusters.mixture(fold_weights[None])

@@ -7,6 +7,7 @@ from projsel.arrays import Floats, Ints
 from projsel.design import Design, GroupTerm, SmoothTerm, Term
 from projsel.errors import listing
 from projsel.reference_models import Reference
+from projsel.reference_models.prior_notes import forced_but_shrunk, shrinkage_notes
 from projsel.search.levels.factor import FEWEST_LEVELS, factors_of, local_factors
 from projsel.search.result import SearchResult
 from projsel.search.size_rule import SizeRule
@@ -116,4 +117,5 @@ def remarks_on(reference: Reference, result: SearchResult) -> list[str]:
             f"The reference was sampled again without {rows} that importance sampling could not "
             f"leave out ({', '.join(map(str, refitted))}, counting from 0)."
         )
+    found += [*forced_but_shrunk(reference, result.settings.forced), *shrinkage_notes(reference)]
     return [*found, *_group_level_terms(reference.design, result), *_disagreement(result)]

@@ -5,11 +5,17 @@ import pytest
 
 import projsel as ps
 from tests.references import mixed_reference
+from tests.seed_shift import shift_samplers
 
 matplotlib.use("agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seed-shift", type=int, default=0, help="gives every sampler other draws")
+
+
 def pytest_configure(config):
+    shift_samplers(config.getoption("seed_shift"))
     config.addinivalue_line("filterwarnings", "ignore:Pareto k is above")
 
 

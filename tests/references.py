@@ -5,6 +5,7 @@ import pandas as pd
 
 import projsel as ps
 from projsel.design import GroupTerm, build_design
+from tests.seed_shift import shifted
 
 
 def dense_columns(design):
@@ -28,7 +29,7 @@ def conjugate_draws(columns, y, noise, sigma=1.0, prior_sd=1.0):
 
 def conjugate_reference(formula, data, n_draws=600, seed=0, prior_sd=1.0):
     columns = dense_columns(design := build_design(formula, data))
-    noise = np.random.default_rng(seed).normal(size=(n_draws, columns.shape[1]))
+    noise = np.random.default_rng(shifted(seed)).normal(size=(n_draws, columns.shape[1]))
     linpred = conjugate_draws(columns, design.observations.y, noise, prior_sd=prior_sd)
     return ps.ReferenceModel.from_draws(formula, data, "gaussian", linpred, 1.0)
 
@@ -43,7 +44,8 @@ def laplace_reference(formula, data, family, n_draws=400, seed=0):
         precision = columns.T * trials * design.family.variance(mean) @ columns + np.eye(len(mode))
         step = np.linalg.solve(precision, columns.T @ (trials * (y - mean)) - mode)
         mode += step / max(np.abs(step).max(), 1)
-    draws = np.random.default_rng(seed).multivariate_normal(mode, np.linalg.inv(precision), n_draws)
+    rng = np.random.default_rng(shifted(seed))
+    draws = rng.multivariate_normal(mode, np.linalg.inv(precision), n_draws)
     return ps.ReferenceModel.from_draws(formula, data, family, offset + draws @ columns.T)
 
 

@@ -16,6 +16,11 @@ def design_of(result: ReferenceModel | Selection | Projection) -> Design:
     return result._reference.design
 
 
+def prior_name_of(result: ReferenceModel | Selection) -> str | None:
+    """Return ``"normal"`` or ``"horseshoe"``, for a reference that ``fit_reference`` sampled."""
+    return result._reference.settings.get("prior", {}).get("coefficients")
+
+
 def is_same_model(first: ReferenceModel, second: ReferenceModel) -> bool:
     """Say whether two references have one formula, family, prior and data."""
 

@@ -1,12 +1,13 @@
 """``fit_reference``."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from projsel.api.reference_model import ReferenceModel
 from projsel.design import build_design
 from projsel.errors import InputError, warn
 from projsel.families.latent import Latent
+from projsel.reference_models.automatic_prior import choose_prior
 from projsel.reference_models.chains import Settings
 from projsel.reference_models.prior import Prior, as_prior
 from projsel.reference_models.sampling import Sampler, check_sampling
@@ -19,7 +20,7 @@ def fit_reference(
     family: str = "gaussian",
     *,
     link: str | None = None,
-    prior: Prior | str | Mapping = "horseshoe",
+    prior: Prior | str | Mapping = "auto",
     weights: Any = None,
     trials: Any = None,
     missing: str = "error",
@@ -32,6 +33,7 @@ def fit_reference(
     n_jobs: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    forced: str | Iterable[str] = (),
 ) -> ReferenceModel:
     """Fit a Bayesian GLM, GLMM or GAMM to select from.
 
@@ -46,7 +48,8 @@ def fit_reference(
         ``"negative_binomial"``, ``"cumulative"`` or ``"weibull"``, and a link other than
         its default.
     prior
-        ``"horseshoe"``, ``"normal"``, or a ``Prior``.
+        ``"auto"``, ``"horseshoe"``, ``"normal"``, or a ``Prior``. ``"auto"`` takes the normal prior
+        for a small design and the horseshoe for any other; the printed result says which, and why.
     weights
         A column's name, or a number for each row. A weight of 2 counts the row twice, and one of 0
         leaves it out of the posterior.
@@ -61,6 +64,9 @@ def fit_reference(
         reference's ``.model`` with ``pm.sample``: the same posterior, more slowly.
     seed, n_jobs, executor, progress
         As for ``select``. Each chain takes one core.
+    forced
+        Terms that belong in the model whatever the data say, such as a treatment. They get the
+        normal prior even under the horseshoe, and ``select`` forces them unless told otherwise.
 
     Returns
     -------
@@ -92,7 +98,8 @@ def fit_reference(
         design, draws=draws, tune=tune, chains=chains, target_accept=target_accept, sampler=sampler
     )
     settings = Settings(int(draws), int(tune), int(chains), float(target_accept))
-    sample = Sampler(design, as_prior(prior), settings, Workers(n_jobs, executor), sampler)
+    chosen = choose_prior(as_prior(prior), design, forced)
+    sample = Sampler(design, chosen, settings, Workers(n_jobs, executor), sampler)
     reference = sample(seed=resolve_seed(seed), progress=progress)
     for message in reference.diagnostics.warnings if reference.diagnostics else ():
         warn(message)

@@ -21,6 +21,7 @@ from projsel.reference_models import Reference
 from projsel.reference_models.compat import make_idata
 from projsel.reference_models.groups import response_groups
 from projsel.reference_models.parameters import parameter_dataset
+from projsel.reference_models.prior_notes import prior_in_words
 from projsel.runtime.workers import resolve_seed
 from projsel.storage import Saveable
 
@@ -231,7 +232,7 @@ class Projection(Displayed, Saveable):
         what = "draws" if self._projected.clusters is None else "clusters of draws"
         failed = f", of which {self.n_unconverged} did not converge" if self.n_unconverged else ""
         fitted = f"{family.name} family, {family.link} link; {count} {what}{failed}."
-        return [fitted, outcome_in_words(self._reference.design)]
+        return [fitted, outcome_in_words(self._reference.design), *prior_in_words(self._reference)]
 
     def _shown_table(self) -> pd.DataFrame:
         return self.summary()

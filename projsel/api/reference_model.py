@@ -38,7 +38,7 @@ from projsel.reference_models.from_pymc import (
 )
 from projsel.reference_models.groups import completed, posterior_of, response_groups, sampler_groups
 from projsel.reference_models.parameters import hidden_intercept
-from projsel.reference_models.prior import Prior, baseline_advice
+from projsel.reference_models.prior_notes import prior_in_words, shrinkage_notes
 from projsel.reference_models.pymc_draws import lacks_horseshoe
 from projsel.reference_models.pymc_model import build_pymc_model
 from projsel.reference_models.record import Reference
@@ -198,7 +198,7 @@ class ReferenceModel(Displayed, Saveable):
                 "the prior. Use idata's posterior_predictive and log_likelihood groups, or "
                 "predict(), or fit the reference again."
             )
-        return build_pymc_model(reference.design, Prior(**reference.settings["prior"]))
+        return build_pymc_model(reference.design, reference.prior)
 
     @cached_property
     def idata(self) -> Any:
@@ -359,9 +359,7 @@ class ReferenceModel(Displayed, Saveable):
         if found := reference.diagnostics:
             worst = f"R-hat at most {found.max_r_hat:.3f}, ESS at least {found.min_ess:.0f}"
             remarks += [f"{worst}, {found.n_divergences} divergences.", *found.warnings]
-        if reference.source == "fit_reference":
-            remarks += baseline_advice(design)
-        return remarks
+        return [*remarks, *prior_in_words(reference), *shrinkage_notes(reference)]
 
     def _shown_table(self) -> pd.DataFrame:
         return self.summary()

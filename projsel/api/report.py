@@ -1,7 +1,7 @@
 """Gather what the report of a ``Selection`` shows."""
 
 import platform
-from dataclasses import replace
+from dataclasses import fields, replace
 from importlib import metadata
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,8 @@ from projsel.api.projection_plots import can_simulate
 from projsel.errors import InputError
 from projsel.inference.result import InferenceResult
 from projsel.inference.selective import SelectiveResult
+from projsel.reference_models.prior import Prior
+from projsel.reference_models.prior_notes import prior_in_words
 from projsel.report import Report, write_report
 from projsel.report.content import (
     DiagnosticsSection,
@@ -96,7 +98,9 @@ def _settings(selection: "Selection") -> dict[str, dict[str, object]]:
     search = {name: value for name, value in selection.settings.items() if value not in (None, ())}
     search["candidates"] = len(search.get("candidates", ()))
     sampling = dict(selection._reference.settings) or {"source": selection._reference.source}
-    prior = {f"prior {name}": value for name, value in sampling.pop("prior", {}).items() if value}
+    stored = sampling.pop("prior", {})
+    names = [*(each.name for each in fields(Prior)), "forced"]
+    prior = {f"prior {name}": stored[name] for name in names if stored.get(name)}
     versions: dict[str, object] = {"projsel": __version__, "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
     return {"Search": search, "Reference": sampling | prior, "Versions": versions}
@@ -122,6 +126,7 @@ def report_selection(
     report = Report(
         design=reference.design,
         n_draws=reference.n_draws,
+        prior=prior_in_words(reference),
         is_outside=reference.source != "fit_reference",
         warnings=[note for note in selection.notes[1:] if note not in remarks],
         remarks=remarks,

@@ -24,6 +24,13 @@ from projsel.search.result import run_search
 from projsel.search.settings import make_settings
 
 
+class _AsFitted(tuple[str, ...]):
+    """The default of ``forced``, which an empty list that the user gives must be told from."""
+
+
+_AS_FITTED = _AsFitted()
+
+
 def select(
     ref: ReferenceModel,
     *,
@@ -40,7 +47,7 @@ def select(
     shrinkage: str = "estimated",
     method: str = "forward",
     max_terms: int | None = None,
-    forced: str | Iterable[str] = (),
+    forced: str | Iterable[str] = _AS_FITTED,
     order: str | Iterable[str] | None = None,
     candidates: str | Iterable[str] | None = None,
     groups_last: bool = False,
@@ -86,7 +93,8 @@ def select(
     max_terms
         The largest size. By default all terms, or 20 if there are more than 50.
     forced
-        Terms that come first, and that every suggested submodel holds.
+        Terms that come first, and that every suggested submodel holds. By default they are those
+        that ``fit_reference`` was given, unless there is an ``order``; ``[]`` forces none.
     order
         Score these terms in this order, with no search.
     candidates
@@ -130,6 +138,8 @@ def select(
     reference = reference_of(ref)
     workers = Workers(n_jobs, executor)
     seed = resolve_seed(seed)
+    if forced is _AS_FITTED and order is None and reference.source == "fit_reference":
+        forced = reference.prior.forced
     settings = make_settings(
         reference.design,
         cv=cv,

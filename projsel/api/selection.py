@@ -21,6 +21,7 @@ from projsel.inference.selective.targets import Wanted
 from projsel.inference.selective.variances import Sigma
 from projsel.plots.search import plot_performance, plot_stability
 from projsel.reference_models import Reference
+from projsel.reference_models.prior_notes import prior_in_words
 from projsel.runtime.workers import Workers
 from projsel.search.evaluation import SizeScores
 from projsel.search.fold_fits import Folds
@@ -296,7 +297,8 @@ class Selection(Displayed, Saveable):
     def _remarks(self) -> list[str]:
         method, *warnings = self.notes
         scored = f"{method} The reference's ELPD is {one_decimal(self.reference_elpd)}."
-        return [outcome_in_words(self._reference.design), scored, *warnings]
+        prior = prior_in_words(self._reference)
+        return [outcome_in_words(self._reference.design), *prior, scored, *warnings]
 
     def _shown_table(self) -> pd.DataFrame:
         table = self.summary()

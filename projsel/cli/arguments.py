@@ -4,6 +4,7 @@ from argparse import ArgumentParser
 
 from projsel._version import __version__
 
+_PRIOR = "for coefficients; auto takes normal for a small design, and else horseshoe"
 _TABLE = "a table: CSV, a workbook, Parquet, Feather, or a file of R, Stata, SPSS or SAS"
 
 
@@ -33,7 +34,7 @@ def _add_select(parser: ArgumentParser) -> None:
     parser.add_argument("data", help=f"{_TABLE}; or a saved reference")
     _add_model(parser, formula_required=False)
     add = parser.add_argument_group("sampling and search").add_argument
-    add("--prior", choices=["horseshoe", "normal"], default="horseshoe", help="for coefficients")
+    add("--prior", choices=["auto", "horseshoe", "normal"], default="auto", help=_PRIOR)
     for name, what in (("draws", "draws"), ("tune", "tuning steps")):
         add(f"--{name}", type=int, help=f"{what} in each chain")
     add("--chains", type=int, help="the number of chains")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import projsel as ps
-from projsel.api.accessors import design_of, is_same_model
+from projsel.api.accessors import design_of, is_same_model, prior_name_of
 from projsel.cli.arguments import build_parser
 from projsel.cli.shared import check_outputs, data_options, print_json, read_data, say, shows_bar
 from projsel.design import Design, build_design
@@ -21,7 +21,7 @@ from projsel.runtime.workers import resolve_seed
 from projsel.storage.files import FilePath, is_hdf5, is_stream, writable
 
 _SAMPLING = ("prior", "draws", "tune", "chains", "target_accept", "sampler")
-_SEARCH = ("cv", "n_loo", "max_terms", "forced", "group", "max_refits")
+_SEARCH = ("cv", "n_loo", "max_terms", "group", "max_refits")
 
 
 class _Outputs:
@@ -115,17 +115,19 @@ def _check_search(options: Namespace, design: Design) -> None:
 
 def _search_options(options: Namespace) -> dict[str, Any]:
     named = {name: getattr(options, name) for name in _SEARCH}
+    named |= {"forced": options.forced} if options.forced else {}  # or else the reference's
     return named | {"validate_search": not options.no_validate_search}
 
 
 def _resumed(options: Namespace) -> "ps.ReferenceModel":
-    defaults = build_parser().parse_args(["select", "data"])
-    for name in ("formula", "family", "levels", *data_options(options), *_SAMPLING):
-        if getattr(options, name) != getattr(defaults, name):
-            flag = name.replace("_", "-")
-            raise InputError(f"A saved reference is already fitted, so --{flag} cannot change it.")
     if not isinstance(ref := ps.load(options.data), ps.ReferenceModel):
         raise InputError(f"To resume, give a saved reference; {options.data} is not one.")
+    defaults = build_parser().parse_args(["select", "data"])
+    for name in ("formula", "family", "levels", *data_options(options), *_SAMPLING):
+        is_as_fitted = name == "prior" and options.prior == prior_name_of(ref)
+        if getattr(options, name) != getattr(defaults, name) and not is_as_fitted:
+            flag = name.replace("_", "-")
+            raise InputError(f"A saved reference is already fitted, so --{flag} cannot change it.")
     _check_search(options, design_of(ref))
     return ref
 
@@ -141,6 +143,7 @@ def _sampled(options: Namespace, shared: dict[str, Any]) -> "ps.ReferenceModel":
     _check_sampling(design, sampling)
     _check_search(options, design)
     say(options, f"Sampling the reference on {len(design.data):,} rows.")
+    sampling["forced"] = options.forced
     return ps.fit_reference(
         formula, frame, options.family, **data_options(options), **sampling, **shared
     )
@@ -164,7 +167,7 @@ def print_selection(
             "intervals": intervals,
             "close_calls": inference.close_calls,
         }
-        about = {"notes": sel.notes, "settings": sel.settings}
+        about = {"notes": sel.notes, "settings": sel.settings, "prior": prior_name_of(sel)}
         print_json({**result, **scores, "inference": tested, **about})
         return
     print(f"{sel!r}\n\nSuggested formula: {formula or 'none'}")

@@ -9,6 +9,7 @@ import pandas as pd
 from projsel.arrays import Floats, Ints
 from projsel.design import Design, FixedTerm, GroupTerm, SmoothTerm, Term
 from projsel.design.syntax import Node
+from projsel.solver.structure import mixing_of_predictors
 from projsel.storage.records import Record
 
 
@@ -22,6 +23,12 @@ def unfolded(values: Floats, predictor_shape: tuple[int, ...]) -> Floats:
     return np.moveaxis(values.reshape(-1, *predictor_shape, values.shape[1]), -1, 1)
 
 
+def mixed(mixing: Floats, values: Floats) -> Floats:
+    """Combine the linear predictors of each draw, which lie in turn along the first axis."""
+    by_draw = values.reshape(len(values) // len(mixing), len(mixing), -1)
+    return values if len(mixing) == 1 else (mixing @ by_draw).reshape(values.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class GroupEstimates(Record):
     """One grouping factor's effects."""
@@ -31,7 +38,9 @@ class GroupEstimates(Record):
     values: Floats  # (draws, levels, effects)
     covariance: Floats  # (draws, effects, effects)
 
-    def with_new_levels(self, n_levels: int, rng: np.random.Generator | None) -> Floats:
+    def with_new_levels(
+        self, n_levels: int, rng: np.random.Generator | None, mixing: Floats
+    ) -> Floats:
         """Extend the effects to unseen levels: drawn from their distribution, or 0 without rng."""
         n_draws, n_known, width = self.values.shape
         new = np.zeros((n_draws, max(n_levels - n_known, 0), width))
@@ -40,7 +49,7 @@ class GroupEstimates(Record):
             safe = np.where(sd > 0, sd, 1.0)
             values, vectors = np.linalg.eigh(self.covariance / safe[:, :, None] / safe[:, None])
             root = sd[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None]
-            new = rng.standard_normal(new.shape) @ root.transpose(0, 2, 1)
+            new = mixed(mixing, rng.standard_normal(out=new)) @ root.transpose(0, 2, 1)
         return np.concatenate([self.values, new], axis=1) if new.size else self.values
 
 
@@ -61,9 +70,13 @@ class Estimates(Record):
     fixed: Floats  # (draws, fixed names)
     groups: dict[str, GroupEstimates]  # by grouping factor
     smooths: dict[str, SmoothEstimates]  # by part name
-    n_predictors: int = (
-        1  # each draw is that many rows of each array, one for each linear predictor
-    )
+    n_predictors: int = 1  # each draw is that many rows of each array
+    predictor_correlation: float = 0.0  # of a level's effects on any two linear predictors
+
+    @property
+    def mixing(self) -> Floats:
+        """Takes independent effects on the linear predictors to ones with their correlation."""
+        return mixing_of_predictors(self.n_predictors, self.predictor_correlation)
 
     @staticmethod
     def joined(parts: Sequence["Estimates"]) -> "Estimates":
@@ -144,7 +157,7 @@ class Estimates(Record):
         for label, group in self.groups.items():
             own = [t for t in terms if isinstance(t, GroupTerm) and t.grouping.label == label]
             codes = design.codes(own[0], frame)
-            values = group.with_new_levels(int(codes.max()) + 1, rng)
+            values = group.with_new_levels(int(codes.max()) + 1, rng, self.mixing)
             for term in own:
                 for name, column in zip(term.names(), design.matrix(term, frame).T, strict=True):
                     total += values[:, codes, group.effects.index(name)] * column

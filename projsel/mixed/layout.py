@@ -13,6 +13,7 @@ from projsel.design.terms import INTERCEPT
 from projsel.errors import InputError
 from projsel.mixed.estimates import Estimates, GroupEstimates, SmoothEstimates
 from projsel.solver import Problem, Structure
+from projsel.solver.structure import BASELINE_CORRELATION
 
 MAX_DENSE_COLUMNS = 5_000
 _ALIASED = 1e-7  # of a standardised column's length, once the columns before it are taken out
@@ -119,6 +120,7 @@ class Layout:
             groups,
             smooths,
             self.design.family.n_predictors,
+            BASELINE_CORRELATION * (self.design.family.n_predictors > 1),
         )
 
 
@@ -137,6 +139,11 @@ def standardise(columns: Floats, weights: Floats, centre: bool) -> tuple[Floats,
     back = np.diag(scale)
     back[:1] -= means * scale
     return centred * scale, back
+
+
+def from_data_scale(to_data_scale: Floats) -> Floats:
+    """Invert a change of scale. The coefficient of a constant column is 0 on both."""
+    return as_floats(np.linalg.inv(to_data_scale + np.diag(~to_data_scale.any(axis=0))))
 
 
 def _orthogonalise(columns: Floats, weights: Floats, intercept: bool) -> tuple[Floats, Floats]:

@@ -12,6 +12,9 @@ from the prior given its own η, by Gibbs sampling from the mode:
 
 η never changes. With all of the reference's terms and its prior, the steps are conditionals of the
 reference's own posterior. Catalina, Bürkner and Vehtari (2020) stop at the mode.
+
+The linear predictors of a categorical response are first unmixed into independent parts, which
+share Σ and so pool their levels in step 2.
 """
 
 from dataclasses import dataclass
@@ -19,12 +22,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from projsel.arrays import Floats
+from projsel.arrays import Floats, as_floats
 from projsel.mixed import Layout
+from projsel.mixed.estimates import mixed
 from projsel.projection.ambiguity import Ambiguity, Quadratic, inverse_of, semidefinite
 from projsel.projection.population_prior import PopulationPrior
 from projsel.reference_models.prior import SD_DEGREES
 from projsel.solver import Fits, System
+from projsel.solver.structure import BASELINE_CORRELATION, mixing_of_predictors
 
 SWEEPS = 20
 _PROPOSALS = 6
@@ -54,18 +59,25 @@ def effects_of(layout: Layout, coefficients: Floats, component: int) -> Floats:
     return coefficients[:, start : start + levels * width].reshape(-1, levels, width)
 
 
-def lost_to_shrinkage(layout: Layout, fitted: Parameters) -> Floats:
+def _scatter(effects: Floats, n_predictors: int) -> Floats:
+    """Return Σₗbₗbₗ' for each draw, as the mean over its linear predictors."""
+    pooled = effects.reshape(len(effects) // n_predictors, -1, effects.shape[2])
+    return pooled.swapaxes(1, 2) @ pooled / n_predictors
+
+
+def lost_to_shrinkage(layout: Layout, fitted: Parameters, n_predictors: int = 1) -> Floats:
     """Return E: the scatter that effects known without noise would have, less the modes'."""
-    problem, lost = layout.problem, np.zeros(fitted.covariance.shape)
+    covariances = fitted.covariance[::n_predictors]
+    problem, lost = layout.problem, np.zeros(covariances.shape)
     no_scores = np.zeros(layout.structure.n_coefficients)
-    for own, covariance in zip(lost, fitted.covariance, strict=True):
+    for own, covariance in zip(lost, covariances, strict=True):
         if (noise := _NOISELESS * covariance.max() * problem.weights.mean()) > 0:
             system = System(layout.structure, problem.weights, covariance / noise, problem.products)
             own[:] = covariance @ system.score_moments(no_scores)[0] @ covariance / noise
     for c, first, size in layout.structure.blocks:
         block = slice(first, first + size)
         effects = effects_of(layout, fitted.coefficients, c)[:, :, block]
-        left = lost[:, c, block, block] - effects.swapaxes(1, 2) @ effects
+        left = lost[:, c, block, block] - _scatter(effects, n_predictors)
         lost[:, c, block, block] = semidefinite(left)
     return lost
 
@@ -126,11 +138,14 @@ class _Gibbs:
         first_fixed = structure.n_coefficients - structure.n_fixed
         loadings = prior.columns @ self.ambiguity.shared[first_fixed:]
         loadings[np.abs(loadings) < 1e-9] = 0.0  # rounding, which a tight prior would magnify
-        fixed_curvature = (loadings.T / prior.variances[:, None]) @ loadings
+        n_predictors = len(prior.mean)
+        means = np.tile(prior.mean, (len(prior.variances), 1))
+        variances = prior.variances.repeat(n_predictors, axis=0)
+        fixed_curvature = (loadings.T / variances[:, None]) @ loadings
 
         def move() -> None:
-            centred = coefficients[:, first_fixed:] @ prior.columns.T - prior.mean
-            slope, curvature = centred / prior.variances @ loadings, fixed_curvature.copy()
+            centred = coefficients[:, first_fixed:] @ prior.columns.T - means
+            slope, curvature = centred / variances @ loadings, fixed_curvature.copy()
             for c, quadratic in self.quadratics.items():
                 effects = effects_of(layout, coefficients, c)
                 width = effects.shape[2]
@@ -147,10 +162,12 @@ class _Gibbs:
             for (c, first, size), scale in zip(structure.blocks, prior.block_scales, strict=True):
                 block = slice(first, first + size)
                 effects = effects_of(layout, coefficients, c)[:, :, block]
-                scatter = effects.swapaxes(1, 2) @ effects + lost[:, c, block, block]
-                covariance[:, c, block, block] = draw_covariance(
-                    scatter, effects.shape[1], scale, prior.lkj, self.rng
+                scatter = _scatter(effects, n_predictors) + lost[:, c, block, block]
+                n_levels = n_predictors * effects.shape[1]
+                drawn = draw_covariance(
+                    n_predictors * scatter, n_levels, scale, prior.lkj, self.rng
                 )
+                covariance[:, c, block, block] = drawn.repeat(n_predictors, axis=0)
         move()
         return Parameters(coefficients, covariance)
 
@@ -185,15 +202,23 @@ def redraw(
         for c, (start, levels, width, _) in enumerate(structure.components)
         if levels
     }
-    lost = np.zeros(fitted.covariance.shape) if is_exact else lost_to_shrinkage(layout, fitted)
+    n_predictors = len(prior.mean)
+    mixing = mixing_of_predictors(n_predictors, BASELINE_CORRELATION)
+    unmixing = as_floats(np.linalg.inv(mixing))
+    fitted = fitted._replace(coefficients=mixed(unmixing, fitted.coefficients))
+    prior = prior._replace(mean=mixed(unmixing, prior.mean))
+    lost = np.zeros((len(prior.variances), *fitted.covariance.shape[1:]))
+    lost = lost if is_exact else lost_to_shrinkage(layout, fitted, n_predictors)
     n_shared = ambiguity.shared.shape[1]
     cells = n_shared * (n_shared + structure.n_fixed) + ambiguity.free.size
-    step, parts = max(_CELLS_AT_ONCE // (cells + structure.n_coefficients), 1), []
+    step, parts = max(_CELLS_AT_ONCE // n_predictors // (cells + structure.n_coefficients), 1), []
     for first in range(0, len(lost), step):
         draws = slice(first, first + step)
         own = prior._replace(variances=prior.variances[draws])
-        start = Parameters(fitted.coefficients[draws], fitted.covariance[draws])
+        rows = slice(first * n_predictors, (first + step) * n_predictors)
+        start = Parameters(fitted.coefficients[rows], fitted.covariance[rows])
         parts.append(
             _Gibbs(layout, ambiguity, quadratics, own, rng).run(start, lost[draws], sweeps)
         )
-    return Parameters.joined(parts)
+    drawn = Parameters.joined(parts)
+    return drawn._replace(coefficients=mixed(mixing, drawn.coefficients))

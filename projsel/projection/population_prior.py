@@ -16,7 +16,7 @@ class PopulationPrior(NamedTuple):
     """``columns`` takes the solver's fixed coefficients to independent normal ones."""
 
     columns: Floats
-    mean: Floats
+    mean: Floats  # (linear predictors, those coefficients)
     variances: Floats  # (draws, those coefficients)
     block_scales: Floats  # of the half-t prior of each covariance block's standard deviations
     lkj: float
@@ -26,18 +26,19 @@ def _inherited(reference: Reference, layout: Layout, draws: Ints) -> PopulationP
     """The reference's own prior at each draw's scales, with omitted terms projected on the rest."""
     assert reference.parameters is not None
     assert reference.fixed_prior_sd is not None
-    model = Conditional.of(reference.design)
-    scaled = scale_prior(Prior(**reference.settings["prior"]), layout)
+    model = Conditional.of_reference(reference)
+    scaled = scale_prior(reference.prior, layout)
     by_draw = reference.fixed_prior_sd.reshape(reference.n_draws, -1)[draws]
     parameters = reference.parameters.take(draws)
     covariance = model.covariance_of(parameters, by_draw.reshape(parameters.fixed.shape))
     variances = covariance[:, len(model.layout.components) :, 0, 0]
+    variances = variances.reshape(len(draws), parameters.n_predictors, -1).mean(axis=1)
     root = np.sqrt(layout.problem.weights)[:, None]
     every = model.layout.fixed_columns * root
     own = np.isin(model.layout.fixed_names, list(set(layout.fixed_names) - set(layout.aliased)))
     solved = np.linalg.lstsq(every[:, own], np.hstack([every, layout.fixed_columns * root]))[0]
     absorbed, columns = np.split(solved, [every.shape[1]], axis=1)
-    mean = np.mean(reference.prior_centre) * (np.arange(len(columns)) == 0)
+    mean = np.reshape(reference.prior_centre, (-1, 1)) * (np.arange(len(columns)) == 0)
     variances = variances @ absorbed.T**2 + (1e-6 * scaled.slab_scale) ** 2
     return PopulationPrior(columns, mean, variances, scaled.block_scales, scaled.lkj)
 
@@ -54,8 +55,8 @@ def _default(reference: Reference, layout: Layout, draws: Ints) -> PopulationPri
     unit = (np.sqrt(spread) or 1.0) if has_units else 1.0
     return PopulationPrior(
         np.eye(n_fixed),
-        centre * (np.arange(n_fixed) == 0),
-        np.full((len(draws) * family.n_predictors, n_fixed), prior.scale**2 * max(unit**2, spread)),
+        np.full((family.n_predictors, 1), centre) * (np.arange(n_fixed) == 0),
+        np.full((len(draws), n_fixed), prior.scale**2 * max(unit**2, spread)),
         np.full(len(layout.structure.blocks), unit * prior.group_scale),
         prior.lkj,
     )

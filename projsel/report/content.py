@@ -74,6 +74,7 @@ class Report:
 
     design: Design
     n_draws: int
+    prior: list[str]  # sentences; none for a reference from elsewhere
     is_outside: bool  # the draws came from another package
     warnings: list[str]
     remarks: list[str]  # limits that are no fault of the computation

@@ -185,7 +185,7 @@ class _Run:
         move = fits.fitted[:, :m] + self.problem.offset - self.eta[which]
         weighted = np.einsum("tkjn,tjn->tkn", at.weight, move)
         change = _dot(move, weighted)
-        if len(self.model.blocks):
+        if len(self.model.structure.blocks):
             self.penalty[which] = np.maximum(_dot(fits.fitted[:, :m], at.score - weighted), 0.0)
             self.absorbed[which] = self.penalty[which] / np.einsum("tkkn->t", at.weight)
         responses = fits.fitted[:, m:]
@@ -242,9 +242,9 @@ class _Run:
         """Take the first step whole and with θ held. Return the loss at the targets themselves."""
         at, m = self._expand(which, self.eta, self.parameters), self.n_predictors
         unit = np.einsum("tkkn->t", at.weight) / (m * len(self.weights))
-        widths = self.model.components[:, WIDTH, None, None]
-        places = np.arange(widths.max())
-        self.covariance[:] = np.eye(len(places)) * (places < widths) / unit[:, None, None, None]
+        widths = self.model.structure.components[:, WIDTH]
+        identity = np.tile(np.eye(widths.max()), (m, len(widths), 1, 1))
+        self.covariance[:] = self.model.long(identity) / unit[:, None, None, None]
         fits = self._fit_working(which, at._replace(cross=at.cross[:, :0]), RUN_LENGTH)
         eta = fits.fitted + self.problem.offset
         missed = ((eta - self.eta) ** 2).mean(axis=1) @ self.weights / self.weights.sum()
@@ -291,6 +291,7 @@ def fit_general(
 ) -> GeneralFits:
     """Fit a model to each of the goals."""
     model = stack(problem.structure, family.n_predictors)
+    control = control._replace(n_predictors=family.n_predictors)
     size = max(_CELLS_AT_ONCE // (goals.linpred[0].size * RUN_LENGTH), 1) * RUN_LENGTH
 
     def solve(first: int) -> GeneralFits:

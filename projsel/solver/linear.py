@@ -128,8 +128,9 @@ def fit_linear(
         else:
             length = 1.0
         proposal = scoring_step(
-            components, blocks, precision, expected, gradient, covariance, length
-        )
+            components, blocks, precision, expected, gradient, covariance, length,
+            control.n_predictors,
+        )  # fmt: skip
         rescale = 1.0
         if estimated:
             # The dispersion moves too, to deviance over residual degrees of freedom.

@@ -5,6 +5,9 @@ The gradient of -2 log-likelihood in a covariance ``Σ`` is ``M - S``: ``M`` add
 the identity the information is nearly isotropic, so the step is a gradient step followed by
 clipping negative eigenvalues. It is exact for a balanced factor, and unlike EM it can reach a
 singular ``Σ`` and leave it again.
+
+In a long model the covariance is ``R ⊗ Σ``, with ``R`` the correlation of its linear predictors.
+The gradient in ``Σ`` then adds up the blocks of ``M - S``, weighted by ``R``.
 """
 
 import numpy as np
@@ -12,7 +15,7 @@ import numpy as np
 from projsel.arrays import Floats, Ints
 from projsel.runtime.jit import kernel
 from projsel.solver.lapack import cholesky, eigen
-from projsel.solver.structure import LEVELS, START, WIDTH
+from projsel.solver.structure import BASELINE_CORRELATION, LEVELS, START, WIDTH
 
 
 @kernel
@@ -39,8 +42,8 @@ def moments(components: Ints, lead: Floats, rest: Floats, scores: Floats) -> tup
 
 
 @kernel
-def _sandwich(outer: Floats, inner: Floats, row: int, column: int, out: Floats) -> None:
-    """Write ``outer @ block @ outer.T`` for the block of ``inner`` that starts at a cell."""
+def _sandwich(outer: Floats, inner: Floats, first: int, out: Floats) -> None:
+    """Write ``outer @ block @ outer.T`` for the diagonal block of ``inner`` from ``first``."""
     size = outer.shape[0]
     for a in range(size):
         for b in range(size):
@@ -48,24 +51,38 @@ def _sandwich(outer: Floats, inner: Floats, row: int, column: int, out: Floats) 
         for k in range(size):
             half = 0.0
             for j in range(size):
-                half += outer[a, j] * inner[row + j, column + k]
+                half += outer[a, j] * inner[first + j, first + k]
             for b in range(size):
                 out[a, b] += half * outer[b, k]
 
 
 @kernel
-def _whitening(expected: Floats, first: int, size: int) -> tuple[Floats, Floats, Floats]:
+def _pool(long: Floats, row: int, column: int, width: int, n_predictors: int, out: Floats) -> None:
+    """Add up, weighted by ``R``, the linear predictors' blocks, of which one starts at a cell."""
+    stride = width // n_predictors
+    for a in range(out.shape[0]):
+        for b in range(out.shape[0]):
+            out[a, b] = 0.0
+            for k in range(n_predictors):
+                for j in range(n_predictors):
+                    entry = long[row + k * stride + a, column + j * stride + b]
+                    out[a, b] += entry if j == k else BASELINE_CORRELATION * entry
+
+
+@kernel
+def _whitening(expected: Floats) -> tuple[Floats, Floats, Floats]:
     """Return ``K'``, ``K⁻¹`` and ``K⁻ᵀ`` for ``M = KK'``; zeros where ``M`` has no information."""
+    size = expected.shape[0]
     upper, inverse = np.zeros((size, size)), np.zeros((size, size))
     inverse_upper = np.zeros((size, size))
     for a in range(size):
         for b in range(a + 1):
-            total = expected[first + a, first + b]
+            total = expected[a, b]
             for k in range(b):
                 total -= upper[k, a] * upper[k, b]
             if a != b:
                 upper[b, a] = total * inverse[b, b]
-            elif total > max(1e-14 * expected[first + a, first + a], 1e-200):
+            elif total > max(1e-14 * expected[a, a], 1e-200):
                 upper[a, a] = np.sqrt(total)
                 inverse[a, a] = inverse_upper[a, a] = 1.0 / upper[a, a]
         for b in range(a):
@@ -78,27 +95,34 @@ def _whitening(expected: Floats, first: int, size: int) -> tuple[Floats, Floats,
 
 @kernel
 def _effective_levels(
-    components: Ints, c: int, first: int, inverse: Floats, lead: Floats, rest: Floats
+    components: Ints,
+    c: int,
+    first: int,
+    inverse: Floats,
+    precision: tuple[Floats, Floats],
+    n_predictors: int,
 ) -> float:
     """Return the reciprocal of the mean information in whitened coordinates."""
     size, width, levels = inverse.shape[0], components[c, WIDTH], components[c, LEVELS]
+    lead, rest = precision
     if c == 0:
         blocks, start, n_partners = lead.reshape((levels * width, width)), first, 1
     else:
         blocks, n_partners = rest, levels
         start = components[c, START] - lead.shape[0] * lead.shape[1] + first
-    whitened, information = np.empty((size, size)), 0.0
+    pooled, whitened, information = np.empty((size, size)), np.empty((size, size)), 0.0
     for level in range(levels):
         for partner in range(n_partners):
             row, column = start + level * width, start + partner * width
-            if size == 1:
+            if size == n_predictors == 1:
                 information += (blocks[row, column] * inverse[0, 0] ** 2) ** 2
                 continue
-            _sandwich(inverse, blocks, row, column, whitened)
+            _pool(blocks, row, column, width, n_predictors, pooled)
+            _sandwich(inverse, pooled, np.int64(0), whitened)
             for a in range(size):
                 for b in range(size):
                     information += whitened[a, b] ** 2
-    return min(size / max(information, 1e-300), float(levels))
+    return n_predictors * min(size / max(information, 1e-300), float(levels))
 
 
 @kernel
@@ -126,22 +150,28 @@ def scoring_step(
     gradient: Floats,
     covariance: Floats,
     length: float,
+    n_predictors: int,
 ) -> Floats:
     """Return the covariances after a step of the given length, 1 being plain scoring."""
     proposal = np.zeros(covariance.shape)
     for block in range(blocks.shape[0]):
         c, first, size = blocks[block, 0], blocks[block, 1], blocks[block, 2]
-        upper, inverse, inverse_upper = _whitening(expected[c], first, size)
-        step = length * _effective_levels(components, c, first, inverse, precision[0], precision[1])
-        moved, slope = np.empty((size, size)), np.empty((size, size))
-        _sandwich(upper, covariance[c], first, first, moved)
-        _sandwich(inverse, gradient[c], first, first, slope)
+        moved, slope, width = np.empty((size, size)), np.empty((size, size)), components[c, WIDTH]
+        _pool(expected[c], first, first, width, n_predictors, moved)
+        upper, inverse, inverse_upper = _whitening(moved)
+        step = length * _effective_levels(components, c, first, inverse, precision, n_predictors)
+        _pool(gradient[c], first, first, width, n_predictors, moved)
+        _sandwich(inverse, moved, np.int64(0), slope)
+        _sandwich(upper, covariance[c], first, moved)
         for a in range(size):
             for b in range(size):
                 moved[a, b] -= step * slope[a, b]
         _clip_to_semidefinite(moved)
-        _sandwich(inverse_upper, moved, np.int64(0), np.int64(0), slope)
-        for a in range(size):
-            for b in range(size):
-                proposal[c, first + a, first + b] = 0.5 * (slope[a, b] + slope[b, a])
+        _sandwich(inverse_upper, moved, np.int64(0), slope)
+        for row in range(first, width, width // n_predictors):
+            for column in range(first, width, width // n_predictors):
+                half = 0.5 if row == column else 0.5 * BASELINE_CORRELATION
+                for a in range(size):
+                    for b in range(size):
+                        proposal[c, row + a, column + b] = half * (slope[a, b] + slope[b, a])
     return proposal

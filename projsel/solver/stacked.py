@@ -1,8 +1,12 @@
 """Weighted linear mixed models with several responses a row, as one long model.
 
-Each of m linear predictors has the design C, with coefficients and covariances of its own, and row
-i has an m × m weight Wᵢ. The long model's cross-products are then the blocks C' diag(Wₖₗ) C, and
+Each of m linear predictors has the design C, with coefficients of its own, and row i has an m × m
+weight Wᵢ. The long model's cross-products are then the blocks C' diag(Wₖₗ) C, and
 ``linear.fit_linear`` needs nothing else. With m = 1 it is the model itself.
+
+The predictors are log odds against a baseline category. Every category's effects, the baseline's
+too, are independent with one covariance. So the predictors share a covariance Σ and are correlated,
+and the fit is the same whichever category is the baseline.
 """
 
 from typing import NamedTuple
@@ -14,7 +18,16 @@ from projsel.runtime.jit import kernel
 from projsel.solver.factor import factorise, solve
 from projsel.solver.linear import ResponseSums, fit_linear, objective
 from projsel.solver.products import cross_products, times, transpose_times
-from projsel.solver.structure import LEVELS, START, WIDTH, Control, Products, Structure
+from projsel.solver.structure import (
+    BASELINE_CORRELATION,
+    LEVELS,
+    START,
+    WIDTH,
+    Control,
+    Products,
+    Structure,
+    correlation_of_predictors,
+)
 from projsel.solver.system import System
 
 
@@ -23,7 +36,6 @@ class Stacked(NamedTuple):
 
     structure: Structure  # of one predictor
     components: Ints
-    blocks: Ints
     places: Ints  # (predictors, coefficients): where each lies among the long model's
 
     def unstacked(self, covariance: Floats) -> Floats:
@@ -35,23 +47,29 @@ class Stacked(NamedTuple):
             found[..., k, c, :width, :width] = covariance[..., c, own, own]
         return found
 
-    def system(self, weight: Floats, covariance: Floats) -> System:
+    def long(self, covariance: Floats, correlation: float = BASELINE_CORRELATION) -> Floats:
+        """Undo ``unstacked`` for one model; only uncorrelated predictors differ in covariance."""
+        n_predictors, widest = len(self.places), self.components[:, WIDTH].max()
+        between = correlation_of_predictors(n_predictors, correlation)
+        long = np.zeros((len(self.components), widest, widest))
+        for c, width in enumerate(self.structure.components[:, WIDTH]):
+            blocks = np.einsum("kj,kab->kajb", between, covariance[:, c, :width, :width])
+            size = n_predictors * width
+            long[c, :size, :size] = blocks.reshape(size, size)
+        return long
+
+    def system(
+        self, weight: Floats, covariance: Floats, correlation: float = BASELINE_CORRELATION
+    ) -> System:
         """Factorise the long model at the weights (rows, m, m), and unstacked covariances."""
         n_predictors, structure = len(self.places), self.structure
-        widest = self.components[:, WIDTH].max()
-        long = np.zeros((len(self.components), widest, widest))
-        for k in range(n_predictors):
-            for c, width in enumerate(structure.components[:, WIDTH]):
-                own = slice(k * width, (k + 1) * width)
-                long[c, own, own] = covariance[k, c, :width, :width]
         sizes = structure._replace(
             components=self.components,
-            blocks=self.blocks,
             n_fixed=n_predictors * structure.n_fixed,
             n_coefficients=self.places.size,
         )
         products = _long_products(self, as_floats(np.moveaxis(weight, 0, -1)))
-        return System(sizes, np.empty(0), long, products)
+        return System(sizes, np.empty(0), self.long(covariance, correlation), products)
 
 
 def stack(structure: Structure, n_predictors: int) -> Stacked:
@@ -64,12 +82,7 @@ def stack(structure: Structure, n_predictors: int) -> Stacked:
         places[:, start : start + levels * width] = first + predictors * width + effect
     components = structure.components.copy()
     components[:, [START, WIDTH]] *= n_predictors
-    blocks = [
-        (c, k * structure.components[c, WIDTH] + first, size)
-        for c, first, size in structure.blocks
-        for k in range(n_predictors)
-    ]
-    return Stacked(structure, components, np.array(blocks, np.int64).reshape(-1, 3), places)
+    return Stacked(structure, components, places)
 
 
 @kernel
@@ -130,7 +143,8 @@ def fit_working_models(
     ``weighted`` holds Wz for each predictor. With one predictor, further rows are regressed on the
     design at the fitted covariances. ``sums`` has each model's z'Wz, floor and dispersion.
     """
-    structure, components, blocks, places = model[0], model[1], model[2], model[3]
+    structure, components, places = model
+    blocks = structure.blocks
     n_predictors, n_coefficients = places.shape
     n_fixed, right = n_predictors * structure.n_fixed, np.empty(places.size)
     for index in range(weight.shape[0]):

@@ -6,10 +6,25 @@ eliminated level by level; everything after it is the dense *rest*.
 
 from typing import NamedTuple
 
-from projsel.arrays import Floats, Ints
+import numpy as np
+
+from projsel.arrays import Floats, Ints, as_floats
 
 START, LEVELS, WIDTH, VALUES = range(4)
 """Columns of ``Structure.components``."""
+
+BASELINE_CORRELATION = 0.5
+"""That of two log odds against one baseline, when all categories' effects are exchangeable."""
+
+
+def correlation_of_predictors(n_predictors: int, correlation: float) -> Floats:
+    """Return the correlation matrix of one coefficient across a model's linear predictors."""
+    return correlation + (1 - correlation) * np.eye(n_predictors)
+
+
+def mixing_of_predictors(n_predictors: int, correlation: float) -> Floats:
+    """Return the matrix that takes independent parts to linear predictors so correlated."""
+    return as_floats(np.linalg.cholesky(correlation_of_predictors(n_predictors, correlation)))
 
 
 class Structure(NamedTuple):
@@ -59,6 +74,7 @@ class Control(NamedTuple):
     fitted_tolerance: float = 1e-2  # on the squared change in fitted values, in dispersions
     max_variance_steps: int = 200
     max_reweightings: int = 100
+    n_predictors: int = 1  # of a long model; they share their covariances, as ``stacked`` says
 
 
 PRECISE = Control(

@@ -16,11 +16,14 @@ from projsel.storage.codec import Decoder, Encoder
 from projsel.storage.files import HDF5_SIGNATURE, FilePath, readable, replacing, writable
 from projsel.storage.records import Record
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MIGRATIONS: dict[int, Callable[[list[dict[str, Any]]], list[dict[str, Any]]]] = {
     # Format 2 only adds fields, with defaults. A reader of format 1 would ignore them, and so take
     # censored times for exact ones, or scores of whole levels for those of rows.
     1: lambda records: records,
+    # So does format 3. A reader of format 2 would take a prior on contrasts for one on dummy
+    # columns, and a categorical response's correlated effects for independent ones.
+    2: lambda records: records,
 }
 """By version, what rewrites its stored records as those of the next."""
 

@@ -146,7 +146,7 @@ class NormalPrior:
         """Return what can be integrated out, if anything can at a bearable cost."""
         design, n_rows = reference.design, len(reference.design.data)
         if reference.parameters is not None and reference.fixed_prior_sd is not None:
-            model = Conditional.of(design)
+            model = Conditional.of_reference(reference)
             size = _n_rest(model.structure)
             if reference.n_draws * size * n_rows * min(size, n_rows) > _MOST_FLOPS:
                 return None

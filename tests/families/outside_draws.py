@@ -5,6 +5,7 @@ import pandas as pd
 
 import projsel as ps
 from projsel.families import get_family
+from tests.seed_shift import shifted
 
 WORDS = ("none", "some", "much", "all")
 DISPERSIONS = {
@@ -38,7 +39,10 @@ def simulate(name, n_rows=160, group_sd=0.0, seed=0):
 
 def reference(name, n_draws=40, group_sd=0.0, left="y", **columns):
     data, eta = simulate(name, group_sd=group_sd)
-    rng, family = np.random.default_rng(1), get_family(name).for_response(WORDS, False, False)
+    rng, family = (
+        np.random.default_rng(shifted(1)),
+        get_family(name).for_response(WORDS, False, False),
+    )
     design = np.column_stack(
         [np.ones(len(data)), data[list("wxvz")], np.eye(16)[data.g] * group_sd]
     )

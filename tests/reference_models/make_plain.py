@@ -8,9 +8,9 @@ import json
 import numpy as np
 from sample import FORMULAS, PATH, make_data, moments
 
-from projsel import Prior
 from projsel.design import build_design
 from projsel.reference_models.compat import group_of
+from projsel.reference_models.prior import ChosenPrior
 from projsel.reference_models.pymc_model import build_pymc_model
 
 
@@ -18,7 +18,8 @@ def sample_plainly(family):
     import nutpie
 
     data = make_data()
-    model = build_pymc_model(build_design(FORMULAS[family], data, family, weights="w"), Prior())
+    design = build_design(FORMULAS[family], data, family, weights="w")
+    model = build_pymc_model(design, ChosenPrior("horseshoe"))
     options = {"draws": 3000, "tune": 1000, "chains": 2, "target_accept": 0.97, "seed": 1}
     trace = nutpie.sample(nutpie.compile_pymc_model(model), progress_bar=False, **options)
     plain = group_of(trace, "posterior")

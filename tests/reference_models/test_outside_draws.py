@@ -9,6 +9,7 @@ from scipy import stats
 import projsel as ps
 from projsel.design import build_design
 from projsel.reference_models.compat import arviz, group_of, make_idata
+from projsel.reference_models.prior import ChosenPrior
 from projsel.reference_models.pymc_model import build_pymc_model
 from tests.reference_models.sample import make_data
 
@@ -117,7 +118,7 @@ def test_latent_parameters_by_name(process):
 )
 def test_the_pymc_model_has_the_weighted_likelihood(formula, family, link):
     design = build_design(formula, DATA, family, link=link, weights="w")
-    model = build_pymc_model(design, ps.Prior())
+    model = build_pymc_model(design, ChosenPrior("horseshoe"))
     name = design.family.dispersion_name
     wanted = model.replace_rvs_by_values([model["linpred"], model[name or "linpred"]])
     evaluate = model.compile_fn(

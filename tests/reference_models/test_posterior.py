@@ -10,7 +10,7 @@ import projsel as ps
 from projsel.design import build_design
 from projsel.reference_models.compat import group_of
 from projsel.reference_models.conditional import Conditional
-from projsel.reference_models.prior import scale_prior
+from projsel.reference_models.prior import ChosenPrior, scale_prior
 from projsel.reference_models.sampling import sampler_of
 from projsel.reference_models.whitened import Density, WhitenedPosterior
 from tests.reference_models.sample import FORMULAS, PATH, make_data, moments, quick_fit
@@ -28,6 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::projsel.ProjselWarning")
         ("binary ~ x * z * f + (x | g)", "bernoulli", "probit", 11),
         ("hits | trials(n) ~ x + (1 | g)", "binomial", "cloglog", 60),
         ("count ~ s(x) + offset(log(e))", "poisson", None, 60),
+        ("f ~ x + C(h) + (x | g)", "categorical", None, 60),
         ("count ~ 1", "poisson", None, 60),
         ("count ~ x + (1 | g)", "negative_binomial", None, 60),
         ("size ~ x + (1 | g)", "gamma", "log", 60),
@@ -40,7 +41,7 @@ def test_gradient_matches_finite_differences(formula, family, link, n_rows):
     design = build_design(formula, make_data(n_rows), family, link=link, weights="w")
     model = Conditional.of(design)
     posterior = WhitenedPosterior.of(
-        model, scale_prior(ps.Prior(), model.layout), design.observations
+        model, scale_prior(ChosenPrior("horseshoe"), model.layout), design.observations
     )
     log_density, point = Density(posterior), posterior.initial_point
     point += np.random.default_rng(0).normal(0, 0.3, len(point))
@@ -58,7 +59,8 @@ def test_gradient_matches_finite_differences(formula, family, link, n_rows):
     [("gaussian", ["sigma", "sd(x|g)"]), ("negative_binomial", ["alpha", "sd(1|g)"])],
 )
 def test_same_posterior_as_the_plain_pymc_model(family, scales):
-    ref = ps.fit_reference(FORMULAS[family], make_data(), family, weights="w", seed=1)
+    options = {"prior": "horseshoe", "weights": "w", "seed": 1}
+    ref = ps.fit_reference(FORMULAS[family], make_data(), family, **options)
     posterior = group_of(ref.idata, "posterior")
     ours, our_error = moments(ref.linpred(), *(posterior[name] for name in scales))
     plain, plain_error = np.array(json.loads(PATH.read_text())[family])
@@ -80,7 +82,7 @@ def test_without_data_the_scales_follow_their_priors():
 
 def test_coefficients_are_normal_given_the_recorded_scales():
     data = make_data().assign(x=lambda d: 100 * d.x + 30, y=lambda d: d.y + 50)
-    reference = quick_fit("y ~ x + z", data, draws=600)._reference
+    reference = quick_fit("y ~ x + z", data, prior="horseshoe", draws=600)._reference
     means = np.array([0, data.x.mean(), data.z.mean()])
     columns = np.column_stack([np.ones(len(data)), data.x, data.z]) - means
     centred = reference.parameters.fixed.copy()

@@ -20,7 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::projsel.ProjselWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_every_family_fills_the_record(case):
     formula, family, link = CASES[case]
-    reference = quick_fit(formula, DATA, family, link=link, draws=20, tune=50)._reference
+    options = {"link": link, "prior": "horseshoe", "draws": 20, "tune": 50}
+    reference = quick_fit(formula, DATA, family, **options)._reference
     family = reference.design.family
     assert reference.linpred.shape == (20, len(DATA), *family.predictor_shape)
     np.testing.assert_allclose(

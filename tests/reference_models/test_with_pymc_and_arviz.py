@@ -8,9 +8,10 @@ import xarray as xr
 
 import projsel as ps
 from projsel.design import build_design
+from projsel.mixed.estimates import folded
 from projsel.reference_models.compat import arviz, group_of
 from projsel.reference_models.conditional import Conditional
-from projsel.reference_models.prior import scale_prior
+from projsel.reference_models.prior import ChosenPrior, scale_prior
 from projsel.reference_models.pymc_draws import solver_draws
 from projsel.reference_models.pymc_model import build_pymc_model
 from projsel.solver import multiply
@@ -29,6 +30,9 @@ BRIEF = {"draws": 6, "tune": 30, "seed": 1, "n_jobs": 1}
         ("count ~ population + global_scale + (x || g) + offset(e)", "poisson", "horseshoe"),
         ("hits | trials(n) ~ 0 + x + (1 | g) + (1 | f)", "binomial", "normal"),
         ("binary ~ x", "categorical", "horseshoe"),
+        ("f ~ x + C(h) + (x | g)", "categorical", "horseshoe"),
+        ("f ~ x", "categorical", "auto"),
+        ("y ~ f + (f | h)", "gaussian", "auto"),
         ("w ~ 1", "cumulative", "horseshoe"),
     ],
 )
@@ -44,11 +48,12 @@ def test_pymc_finds_our_log_likelihood_from_idata(formula, family, prior, tmp_pa
     np.testing.assert_allclose(theirs["response"], ref.idata["log_likelihood"]["response"], 1e-6)
 
     record = ref._reference
-    coefficients, covariance, _ = solver_draws(record.design, ps.Prior(prior), posterior)
+    coefficients, covariance, *_ = solver_draws(record.design, record.prior, posterior)
     conditional = Conditional.of(record.design)
-    shift = record.prior_centre + record.design.observations.offset
+    shift = np.resize(record.prior_centre, (len(coefficients), 1))
+    shift = shift + record.design.observations.offset
     found = multiply(conditional.structure, coefficients) + shift
-    np.testing.assert_allclose(found, record.linpred.reshape(found.shape), atol=1e-8)
+    np.testing.assert_allclose(found, folded(record.linpred), atol=1e-8)
     expected = conditional.covariance_of(record.parameters, record.fixed_prior_sd)
     np.testing.assert_allclose(covariance[expected != 0], expected[expected != 0], 1e-6)
 
@@ -64,7 +69,7 @@ def test_pymc_predicts_from_the_posterior():
 
 
 def test_a_first_format_reference_says_what_it_lacks():
-    record = ps.fit_reference("y ~ x + z", DATA, **BRIEF)._reference
+    record = ps.fit_reference("y ~ x + z", DATA, prior="horseshoe", **BRIEF)._reference
     ref = ps.ReferenceModel(replace(record, horseshoe={}))
     with pytest.warns(ps.ProjselWarning, match="would draw from the prior"):
         assert ref.model is not None
@@ -75,7 +80,7 @@ def test_a_row_of_weight_zero_is_not_in_the_models_density():
     def density(far):
         data = DATA.assign(x=np.append(DATA.x[:-1], far), w=np.append(DATA.w[:-1], 0))
         design = build_design("size ~ x", data, "gamma", link="inverse", weights="w")
-        model = build_pymc_model(design, ps.Prior("normal"))
+        model = build_pymc_model(design, ChosenPrior("normal"))
         point = model.initial_point() | {"population_z": np.array([0.1, 0.01])}
         return model.compile_logp()(point)
 
@@ -84,7 +89,9 @@ def test_a_row_of_weight_zero_is_not_in_the_models_density():
 
 
 def test_a_censored_model_starts_well_and_has_a_gradient_far_in_its_tail():
-    model = build_pymc_model(build_design("Surv(size, binary) ~ x", DATA, "weibull"), ps.Prior())
+    model = build_pymc_model(
+        build_design("Surv(size, binary) ~ x", DATA, "weibull"), ChosenPrior("horseshoe")
+    )
     start, gradient = model.initial_point(), model.compile_dlogp()
     assert 1 < np.exp(start["shape_log__"]) < 4  # the data's is about 2
     assert np.isfinite(gradient(start | {"shape_log__": np.array(3.0)})).all()
@@ -138,7 +145,7 @@ RESPONSES = make_data(30).assign(
 )
 def test_every_familys_model_has_our_weighted_likelihood(formula, family):
     design = build_design(formula, RESPONSES, family, weights=RESPONSES.w - 1)
-    prior, conditional = ps.Prior("normal"), Conditional.of(design)
+    prior, conditional = ChosenPrior("normal"), Conditional.of(design)
     model, rng = build_pymc_model(design, prior), np.random.default_rng(1)
     shapes = model.eval_rv_shapes()
     point = {each.name: rng.normal(0, 0.2, shapes[each.name]) for each in model.value_vars}
@@ -151,7 +158,7 @@ def test_every_familys_model_has_our_weighted_likelihood(formula, family):
         )
         for each, value in zip(model.free_RVs, values, strict=True)
     }
-    coefficients, _, dispersion = solver_draws(design, prior, xr.Dataset(drawn))
+    coefficients, _, dispersion, _ = solver_draws(design, prior, xr.Dataset(drawn))
     linpred = multiply(conditional.structure, coefficients).T.squeeze()
     linpred += scale_prior(prior, conditional.layout).centre
     own = None if dispersion is None else dispersion[0]

@@ -162,12 +162,14 @@ def _movers_of_categories(
     """Do as ``movers_by_scales`` in the long model, which has all the linear predictors."""
     design, linpred = reference.design, reference.linpred.mean(axis=0)
     weight, score = design.family.working(design.observations, linpred, None)
+    assert reference.parameters is not None
+    correlation = reference.parameters.predictor_correlation
     stacked = stack(model.structure, linpred.shape[1])
     scores = weighted(weight, linpred - reference.prior_centre) + score
     pulls = np.array([long_scores(stacked, own) for own in weighted(weight, shifts)])
     responses = np.empty((len(shifts), reference.n_draws, pulls.shape[1]))
     for draw, own in enumerate(covariance.reshape(reference.n_draws, -1, *covariance.shape[1:])):
-        factor = stacked.system(weight, own).factor
+        factor = stacked.system(weight, own, correlation).factor
         responses[:, draw] = [solve(stacked.components, factor, pull)[0] for pull in pulls]
     moves = []
     for own, shift, pull in zip(responses, shifts, pulls, strict=True):
@@ -183,7 +185,7 @@ def movers_by_scales(reference: Reference, shifts: Floats) -> list[LinearMove]:
     assert reference.parameters is not None
     assert reference.fixed_prior_sd is not None
     design, scales = reference.design, _scales(reference)
-    model = Conditional.of(design)
+    model = Conditional.of_reference(reference)
     covariance = model.covariance_of(reference.parameters, reference.fixed_prior_sd)
     if design.family.predictor_shape:
         return _movers_of_categories(reference, shifts, model, covariance)
