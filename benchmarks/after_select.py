@@ -1,6 +1,6 @@
 """Do ``Selection.infer``'s tests and intervals hold their level?
 
-Each data set gets its own ``fit_reference`` with the default prior, and a search with the default
+Each data set gets its own ``fit_reference`` with the horseshoe, and a search with the default
 clusters. At a fixed size, only selections that hold all true terms count, so that the other terms
 are null. Outside the three plain Gaussian settings, to save time, only those with a naive p-value
 under 0.1 are replayed, and the rest count as not rejected. The size rule seldom admits noise, so it
@@ -93,7 +93,9 @@ def reference_of(name, seed):
     response = "Surv(y, event)" if setting.family == "weibull" else "y"
     formula = f"{response} ~ {' + '.join([*setting.true, *setting.noise])}"
     return (
-        ps.fit_reference(formula, data, setting.family, seed=seed, n_jobs=1, **SHORT_RUN),
+        ps.fit_reference(
+            formula, data, setting.family, prior="horseshoe", seed=seed, n_jobs=1, **SHORT_RUN
+        ),
         data,
         eta,
     )

@@ -37,7 +37,7 @@ def public_reference(name):
     if name == "Hsb82":
         data = data[data.school.isin(data.school.unique()[:40])]
     family = "negative_binomial" if name == "bioChemists" else "gaussian"
-    return ps.fit_reference(formula, data, family, seed=1, n_jobs=1)
+    return ps.fit_reference(formula, data, family, prior="horseshoe", seed=1, n_jobs=1)
 
 
 def confirmed(sel, size, result):

@@ -59,7 +59,7 @@ def own_cases():
         if (folder / "case.json").exists():
             continue
         formula, family, data = _example(folder.name, np.random.default_rng(seed))
-        ref = ps.fit_reference(formula, data, family, draws=500, seed=seed)
+        ref = ps.fit_reference(formula, data, family, prior="horseshoe", draws=500, seed=seed)
         folder.mkdir(parents=True, exist_ok=True)
         data.to_csv(folder / "data.csv", index=False)
         np.save(folder / "linpred.npy", np.concatenate(ref.linpred().values).astype(np.float32))

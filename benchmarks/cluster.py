@@ -45,7 +45,7 @@ def bytes_written():
 
 def main():
     warnings.simplefilter("ignore")
-    fit = partial(ps.fit_reference, FORMULA, make_data(), draws=200, seed=1)
+    fit = partial(ps.fit_reference, FORMULA, make_data(), prior="horseshoe", draws=200, seed=1)
     ref = fit()
     folds = ps.fit_folds(ref, seed=1)
     select = partial(ps.select, ref, seed=1)

@@ -47,7 +47,7 @@ def one_data_set(key):
     rng, terms = np.random.default_rng([seed, width, n_factors]), " + ".join(names)
     data, true = simulate(family, names, varying, factors, correlation, rng)
     formula = f"y ~ {terms}" + "".join(f" + ({terms} | {factor})" for factor in factors)
-    ref = ps.fit_reference(formula, data, family, draws=500, seed=seed, n_jobs=1)
+    ref = ps.fit_reference(formula, data, family, prior="horseshoe", draws=500, seed=seed, n_jobs=1)
     sel = ps.select(ref, n_loo=50, early_stopping=True, seed=seed, n_jobs=1)
     kept, false = set(sel.ranking), {term for term in ref.terms if "|" in term} - true
     return [len(kept) / len(ref.terms), len(kept & true), len(true), len(kept & false), len(false)]

@@ -84,7 +84,9 @@ def kept(key):
     """Return whether the suggested submodel holds w, and v: with group=, then by rows."""
     family, effect, seed = key
     data = simulate(np.random.default_rng(seed), family, 40, 6, effect=effect)
-    ref = ps.fit_reference("y ~ x + z + w + v + (1 | g)", data, family, seed=seed, **QUICK)
+    ref = ps.fit_reference(
+        "y ~ x + z + w + v + (1 | g)", data, family, prior="horseshoe", seed=seed, **QUICK
+    )
     found = []
     for group in ("g", None):
         options = {"n_draws": 150, "early_stopping": True, "max_refits": 0}

@@ -1,4 +1,4 @@
-"""Time ``fit_reference`` at its defaults, and check its posterior.
+"""Time ``fit_reference`` under the horseshoe, and check its posterior.
 
 Usage: python -m benchmarks.sampling bambi | wide [SEED...] | cores | demo | pymc [CASE...]
        python -m benchmarks.sampling [CASE_FOLDER...]
@@ -41,7 +41,9 @@ def verbagg():
 
 def timed_fit(case, clock=time.process_time, **options):
     ps.fit_reference(*case, **BRIEF)
-    return timed(lambda: ps.fit_reference(*case, **{"seed": 1} | options), clock)
+    return timed(
+        lambda: ps.fit_reference(*case, **{"prior": "horseshoe", "seed": 1} | options), clock
+    )
 
 
 def worst_of_rows(ref):
@@ -140,7 +142,11 @@ def beside_pymc(*names):
         formula, family, link = CASES[name]
         options = {"link": link, "seed": 1, "n_jobs": 1, "target_accept": 0.9}
         (ours, our_error), (theirs, their_error) = (
-            moments(ps.fit_reference(formula, make_responses(), family, **options | own)._reference)
+            moments(
+                ps.fit_reference(
+                    formula, make_responses(), family, prior="horseshoe", **options | own
+                )._reference
+            )
             for own in ({"draws": 4000}, {"sampler": "pymc"})
         )
         z = (ours - theirs) / np.sqrt(our_error + their_error)

@@ -34,6 +34,7 @@ def one_data_set(key):
         "y ~ x + z + w + (1 | g)",
         data[:N_ROWS],
         family,
+        prior="horseshoe",
         draws=300,
         tune=150,
         chains=1,

@@ -53,6 +53,21 @@ def test_intervals_of_another_kind(kind, capsys):
     assert [printed["lower"], printed["upper"]] == pytest.approx([expected.lower, expected.upper])
 
 
+def test_the_prior_is_automatic_and_a_forced_term_stays_forced(capsys):
+    def printed(*arguments):
+        assert main(["select", *arguments, "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    model = ["data.csv", "--formula", "y ~ x + u", *FEW]
+    assert printed(*model)["prior"] == "normal"
+    flags = ["--prior", "horseshoe", "--forced", "u", "--save", "out.nc"]
+    for result in (printed(*model, *flags), printed("out.reference.nc", "--prior", "horseshoe")):
+        assert (result["prior"], result["ranking"]) == ("horseshoe", ["u", "x"])
+        assert not any("forces" in note for note in result["notes"])
+    notes = printed("out.reference.nc", "--forced", "x")["notes"]
+    assert any("forces 'x'" in note for note in notes)
+
+
 def test_the_reference_outlives_a_later_failure(monkeypatch, capsys):
     with monkeypatch.context() as patched:
         patched.setattr("projsel.api.select.run_search", lambda *_: 1 / 0)

@@ -109,7 +109,9 @@ def test_a_priori_every_pair_of_categories_is_alike():
 
 
 def test_a_categorical_projection_is_the_same_for_any_baseline():
-    logits = UTILITIES + 0.2 * np.outer(DATA.u, [1, 0, -1]) + np.linspace(-0.1, 0.1, 18).reshape(6, 1, 3)
+    logits = (
+        UTILITIES + 0.2 * np.outer(DATA.u, [1, 0, -1]) + np.linspace(-0.1, 0.1, 18).reshape(6, 1, 3)
+    )
     chances = []
     for baseline, order in (("k", [0, 1, 2]), ("m", [2, 0, 1])):
         formula = f"relevel(kind, ref='{baseline}') ~ z + u + s(v) + (z | g)"

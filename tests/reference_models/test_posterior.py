@@ -15,6 +15,9 @@ from projsel.reference_models.sampling import sampler_of
 from projsel.reference_models.whitened import Density, WhitenedPosterior
 from tests.reference_models.sample import FORMULAS, PATH, make_data, moments, quick_fit
 
+# Of a Kolmogorov-Smirnov test of a correct sampler, which must pass with any draws.
+FALSE_ALARM = 1e-6
+
 pytestmark = pytest.mark.filterwarnings("ignore::projsel.ProjselWarning")
 
 
@@ -64,25 +67,26 @@ def test_same_posterior_as_the_plain_pymc_model(family, scales):
     posterior = group_of(ref.idata, "posterior")
     ours, our_error = moments(ref.linpred(), *(posterior[name] for name in scales))
     plain, plain_error = np.array(json.loads(PATH.read_text())[family])
-    assert np.abs((ours - plain) / np.hypot(our_error, plain_error)).max() < 4
+    # One of 28 differences passes five standard errors with a chance of 2e-5.
+    assert np.abs((ours - plain) / np.hypot(our_error, plain_error)).max() < 5
 
 
 def test_without_data_the_scales_follow_their_priors():
     data = make_data()
     data[["x", "z"]] = stats.zscore(data[["x", "z"]])
-    ref = quick_fit("count ~ (x + z | g)", data, "poisson", prior=ps.Prior(lkj=3), draws=1500)
+    ref = quick_fit("count ~ (x + z | g)", data, "poisson", prior=ps.Prior(lkj=3), draws=4000)
     prior = sampler_of(ref._reference)(weights=np.full(len(data), 1e-12), seed=1)
     covariance = prior.parameters.groups["g"].covariance[::5]
     sd = np.sqrt(np.einsum("saa->as", covariance))
     for a, b in [(0, 1), (0, 2), (1, 2)]:
         correlation = covariance[:, a, b] / sd[a] / sd[b]
-        assert stats.kstest(correlation, stats.beta(3.5, 3.5, -1, 2).cdf).pvalue > 1e-3
-    assert stats.kstest(sd[2], lambda value: 2 * stats.t.cdf(value, 3) - 1).pvalue > 1e-3
+        assert stats.kstest(correlation, stats.beta(3.5, 3.5, -1, 2).cdf).pvalue > FALSE_ALARM
+    assert stats.kstest(sd[2], lambda value: 2 * stats.t.cdf(value, 3) - 1).pvalue > FALSE_ALARM
 
 
 def test_coefficients_are_normal_given_the_recorded_scales():
     data = make_data().assign(x=lambda d: 100 * d.x + 30, y=lambda d: d.y + 50)
-    reference = quick_fit("y ~ x + z", data, prior="horseshoe", draws=600)._reference
+    reference = quick_fit("y ~ x + z", data, prior="horseshoe", draws=1500)._reference
     means = np.array([0, data.x.mean(), data.z.mean()])
     columns = np.column_stack([np.ones(len(data)), data.x, data.z]) - means
     centred = reference.parameters.fixed.copy()
@@ -94,4 +98,4 @@ def test_coefficients_are_normal_given_the_recorded_scales():
         precision = columns.T @ columns / sigma**2 + np.diag(sd**-2.0)
         mean = np.linalg.solve(precision, columns.T @ (data.y - reference.prior_centre) / sigma**2)
         noise.append(np.linalg.cholesky(precision).T @ (draw - mean))
-    assert stats.kstest(np.ravel(noise), "norm").pvalue > 1e-3
+    assert stats.kstest(np.ravel(noise), "norm").pvalue > FALSE_ALARM

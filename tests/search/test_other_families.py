@@ -136,6 +136,19 @@ def test_latent_columns_and_trials_score_as_the_family_itself():
 def test_k_fold_from_raw_data(name, left):
     options = {"draws": 100, "tune": 150, "chains": 1, "seed": 1, "progress": False}
     ref = ps.fit_reference(f"{left} ~ w + x + z", simulate(name)[0], name, **options)
-    by_refits, by_weights = select(ref, cv="kfold", folds=4), select(ref)
-    assert by_refits.ranking == by_weights.ranking == ["x", "z", "w"]
-    np.testing.assert_allclose(by_refits.summary().elpd, by_weights.summary().elpd, atol=6)
+    sel = select(ref, cv="kfold", folds=4)
+    assert sel.ranking[:2] == ["x", "z"]
+
+    # Each size's score, from the same refits: project a fold's draws, and score its rows.
+    data, expected = simulate(name)[0], np.zeros(4)
+    for fold, refit in enumerate(sel.folds._references):
+        is_held_out = sel.folds.assignment == fold
+        linpred = refit.linpred[:, ~is_held_out]
+        trained = ps.ReferenceModel.from_draws(
+            ref.formula, data[~is_held_out], name, linpred, refit.dispersion
+        )
+        ranking = select(trained, validate_search=False).ranking
+        for size in range(4):
+            projection = ps.project(trained, ranking[:size], n_draws=20, seed=1)
+            expected[size] += float(projection.log_density(data[is_held_out]).sum())
+    np.testing.assert_allclose(sel.summary().elpd, expected, atol=0.01)

@@ -83,11 +83,12 @@ def test_a_subsample_of_folds_is_unbiased_and_counts_its_own_error(sampling):
     runs = pd.DataFrame(
         [
             ps.select(ref, n_loo=20, loo_sampling=sampling, seed=s, **options).summary().loc[2]
-            for s in range(40)
+            for s in range(100)
         ]
     )
     assert runs.elpd.std() > 0
-    assert runs.elpd.mean() == pytest.approx(whole.elpd, abs=3 * runs.elpd.sem())
+    # Student's t on 99 degrees of freedom passes 4.7 with a chance of 1e-5.
+    assert runs.elpd.mean() == pytest.approx(whole.elpd, abs=4.7 * runs.elpd.sem())
     assert runs.elpd_diff_se.mean() > whole.elpd_diff_se
 
 

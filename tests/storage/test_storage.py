@@ -12,6 +12,12 @@ import pytest
 import xarray as xr
 
 import projsel as ps
+from projsel.mixed.estimates import folded
+from projsel.reference_models.compat import group_of
+from projsel.reference_models.conditional import Conditional
+from projsel.reference_models.pymc_draws import solver_draws
+from projsel.reference_models.sampling import sampler_of
+from projsel.solver import multiply
 from projsel.storage import netcdf
 from projsel.storage.records import Record
 from tests.references import conjugate_reference, simulated
@@ -32,7 +38,7 @@ def test_a_loaded_selection_projects_predicts_infers_and_reports(selection, tmp_
     pd.testing.assert_frame_equal(*(s.infer(1).summary() for s in (loaded, selection)))
     loaded.report(tmp_path / "report.html")
     with xr.open_dataset(tmp_path / "saved.nc") as overview:
-        assert overview.attrs["projsel_format"] == 2
+        assert overview.attrs["projsel_format"] == 3
         np.testing.assert_allclose(overview.elpd, selection.summary().elpd)
 
 
@@ -86,6 +92,20 @@ def test_format_2_always_loads(name):
     assert loaded._repr_html_()
     if isinstance(loaded, ps.Selection):
         assert loaded.project(1).predict(simulated(3)).sizes["row"] == 3
+
+
+def test_a_format_2_reference_keeps_its_prior_on_each_category():
+    ref = ps.ReferenceModel(record := ps.load(FORMAT_2 / "categorical.nc")._reference)
+    posterior = group_of(ref.idata, "posterior")
+    assert {each.name for each in ref.model.free_RVs} >= {"global_scale[b]", "global_scale[c]"}
+    coefficients, *_ = solver_draws(record.design, record.prior, posterior)
+    linpred = multiply(Conditional.of_reference(record).structure, coefficients)
+    linpred += np.resize(record.prior_centre, (len(linpred), 1))
+    np.testing.assert_allclose(linpred, folded(record.linpred), atol=1e-8)
+    for drawn in (record, sampler_of(record)(seed=1)):
+        assert drawn.parameters.predictor_correlation == 0
+        first, second = drawn.parameters.groups["g"].covariance.reshape(-1, 2).T
+        assert (first != second).all()
 
 
 def test_no_saved_field_is_dropped():

@@ -14,7 +14,9 @@ QUICK = {"n_clusters": 3, "n_draws": 60, "max_refits": 0, "seed": 1}
 @pytest.fixture(scope="module")
 def horseshoe():
     data = simulated(60, seed=1).assign(y=lambda d: d.y - 0.9 * d.x + 0.4 * d.z)
-    return ps.fit_reference("y ~ x + z + u + v", data, draws=1500, tune=200, seed=1)
+    return ps.fit_reference(
+        "y ~ x + z + u + v", data, prior="horseshoe", draws=1500, tune=200, seed=1
+    )
 
 
 def test_moved_and_reweighted_draws_are_the_posterior_at_the_new_response(horseshoe):
@@ -93,7 +95,8 @@ def test_a_glmm_is_labelled_asymptotic_and_tests_every_term():
 
 
 def test_few_effective_draws_are_warned_of(horseshoe):
-    few = ps.fit_reference(horseshoe.formula, horseshoe.data, draws=20, tune=50, seed=1)
+    options = {"prior": "horseshoe", "draws": 20, "tune": 50, "seed": 1}
+    few = ps.fit_reference(horseshoe.formula, horseshoe.data, **options)
     with pytest.warns(ps.ProjselWarning, match="reweighting degenerates"):
         ps.select(few, validate_search=False, **QUICK).infer(1)
 

@@ -9,6 +9,7 @@ from projsel.inference.after_search.replaying import SEARCH, Forecast, SearchRep
 from projsel.inference.after_search.selected_model import selected_tests
 from projsel.inference.after_search.tracing import trace_line
 from projsel.inference.selective.laws import StatisticLaw
+from projsel.projection import cluster_draws
 from projsel.search.paths import Paths
 from tests.references import conjugate_draws, conjugate_reference, dense_columns, simulated
 
@@ -34,13 +35,18 @@ def test_a_few_replays_correct_a_biased_forecast():
 
 def test_the_moved_draws_are_clustered_again():
     data = simulated(60)
-    reference = ps.fit_reference("y ~ x + u + v", data, draws=200, tune=100, seed=1)._reference
+    options = {"prior": "horseshoe", "draws": 200, "tune": 100, "seed": 1}
+    reference = ps.fit_reference("y ~ x + u + v", data, **options)._reference
     result = ps.select(ps.ReferenceModel(reference), validate_search=False, **QUICK)._result
     replay = SearchReplay(result, Paths(reference, result.settings).projector, 2, False)
     (move,) = movers_by_scales(reference, data.u.to_numpy()[None])
-    same, moved = (replay.paths(move(t), result.settings).labels for t in (0.0, 0.4))
+    same, moved = (replay.paths(move(t), result.settings).labels for t in (0.0, 3.0))
     np.testing.assert_array_equal(same, result.cluster_labels)
-    assert (moved != same).mean() > 0.05
+    # So far out, the draws in which the horseshoe had freed u carry nearly all the weight.
+    far = move(3.0)
+    expected = cluster_draws(far.reference.linpred, QUICK["n_clusters"], QUICK["seed"], far.weights)
+    np.testing.assert_array_equal(moved, expected)
+    assert (moved != same).any()
 
 
 @pytest.mark.parametrize("group", [None, "g"])
