@@ -79,7 +79,7 @@ class MixedFit:
 
     @property
     def coef_covariance(self) -> pd.DataFrame:
-        """The covariance of ``coef``, with the group covariances taken as known."""
+        """The covariance of ``coef``; in a GLMM it allows for the estimated group covariances."""
         own, names = slice(self._n_hidden, None), self.coef.index
         return pd.DataFrame(self._fitted.coef_covariance[own, own], names, names)
 

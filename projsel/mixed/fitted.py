@@ -10,7 +10,8 @@ from projsel.arrays import Floats
 from projsel.design import Design, Observations
 from projsel.mixed.conditional_aic import degrees_of_freedom, gaussian_caic
 from projsel.mixed.estimates import Estimates
-from projsel.mixed.joint import JointSpread, RowSlopes, joint_spread
+from projsel.mixed.information import covariance_given_variances, laplace_covariance
+from projsel.mixed.joint import RowSlopes
 from projsel.mixed.laplace import Optimum
 from projsel.mixed.layout import Layout
 from projsel.mixed.likelihood import Maximum, maximise
@@ -69,38 +70,35 @@ class Fitted:
         return System(self.layout.structure, self.weights, self.optimum.covariance)
 
     @cached_property
-    def _joint_spread(self) -> JointSpread:
+    def joint_covariance(self) -> Floats:
+        """The covariance of the solver's fixed coefficients and then the family's free parameters.
+
+        It inverts the observed information, as ``clm`` and ``survreg`` do, and in a GLMM it allows
+        for the estimated covariances; see ``information``. An exponential family's dispersion is
+        orthogonal to the coefficients, and is left out. Its GLMs, GAMs and linear mixed models use
+        the expected information, as ``glm``, ``gam`` and ``lmer`` do.
+        """
         family, optimum, structure = self.design.family, self.optimum, self.layout.structure
         rows = RowSlopes(family, self.observed, optimum.linpred, self.maximum.dispersion)
-        with np.errstate(all="ignore"):
-            spread = joint_spread(structure, rows, rows.curvature(), optimum.covariance, 1e-8)
-        if (np.diag(spread.system.factor.rest) > 0).all():
-            return spread
-        return joint_spread(structure, rows, self.weights, optimum.covariance, 1e-8)
+        is_glmm = structure.codes.shape[1] > 0 and not family.is_linear
+        with single_threaded_blas, np.errstate(all="ignore"):
+            if is_glmm and (joint := laplace_covariance(self.layout, optimum, rows)) is not None:
+                return joint
+            if family.is_exponential:
+                return optimum.scale * self.system.fixed_covariance()
+            return covariance_given_variances(structure, rows, self.weights, optimum.covariance)
 
-    @cached_property
-    def joint_covariance(self) -> Floats:
-        """The covariance of ``coef`` and then the family's free parameters, on the data's scale.
-
-        Group covariances are taken as known. It inverts the observed information, as ``clm`` and
-        ``survreg`` do. An exponential family's dispersion is orthogonal to the coefficients; it is
-        left out, and the expected information is used, as by ``glm``.
-        """
-        back = self.layout.fixed_to_data_scale
-        if self.design.family.is_exponential:
-            return self.optimum.scale * back @ self.system.fixed_covariance() @ back.T
-        spread, structure = self._joint_spread, self.layout.structure
-        through = back @ spread.coefficients[structure.n_coefficients - structure.n_fixed :]
-        root = np.vstack([through, spread.free])
-        covariance = root @ root.T
-        covariance[: len(back), : len(back)] += back @ spread.system.fixed_covariance() @ back.T
-        return covariance
+    @property
+    def fixed_covariance(self) -> Floats:
+        """The covariance of the solver's fixed coefficients."""
+        n_fixed = self.layout.structure.n_fixed
+        return self.joint_covariance[:n_fixed, :n_fixed]
 
     @property
     def coef_covariance(self) -> Floats:
-        """The covariance of ``coef``, allowing for thresholds, shapes and the like."""
-        size = len(self.layout.fixed_names)
-        return self.joint_covariance[:size, :size]
+        """The covariance of ``coef``."""
+        back = self.layout.fixed_to_data_scale
+        return back @ self.fixed_covariance @ back.T
 
     @property
     def threshold_errors(self) -> Floats:
@@ -108,8 +106,7 @@ class Fitted:
         family, dispersion = self.design.family, self.maximum.dispersion
         steps = 1e-6 * np.eye(family.n_free)
         by_free = (family.stepped(dispersion, steps) - family.stepped(dispersion, -steps)) / 2e-6
-        by_fixed = np.zeros((len(self.layout.fixed_names), len(dispersion)))
-        by_fixed[0] = -1.0
+        by_fixed = -np.outer(self.layout.fixed_to_data_scale[0], np.ones(len(dispersion)))
         slopes = np.vstack([by_fixed, by_free])
         return np.sqrt(np.einsum("ak,ab,bk->k", slopes, self.joint_covariance, slopes))
 

@@ -126,12 +126,23 @@ def joint_spread(
     return JointSpread(root, -responses.T @ root, system)
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
+    """Values of all the parameters, with the rows' likelihood there."""
+
     root: Floats  # Λ
     fixed: Floats
     free: Floats
     spherical: Floats  # the modes u
     rows: RowSlopes
+
+    def effects(self, structure: Structure) -> Floats:
+        """Return the penalised coefficients Λu."""
+        effects = np.zeros(len(self.spherical))
+        for root, (first, levels, width, _) in zip(self.root, structure.components, strict=True):
+            place = slice(first, first + levels * width)
+            by_level = self.spherical[place].reshape(levels, width)
+            effects[place] = (by_level @ root[:width, :width].T).ravel()
+        return effects
 
 
 def _times_root(random: Structure, root: Floats) -> Structure:
@@ -148,10 +159,10 @@ def _times_root(random: Structure, root: Floats) -> Structure:
     return random._replace(values=values, dense=dense)
 
 
-class _JointObjective:
+class JointObjective:
     """-2 log-likelihood in coordinates about one point."""
 
-    def __init__(self, problem: Problem, centre: _Point, weigh: Weigh) -> None:
+    def __init__(self, problem: Problem, centre: Point, weigh: Weigh) -> None:
         self.weigh = weigh  # gives the determinant's W
         self.problem, self.centre, self.best = problem, centre, centre
         self._least, self._working = np.inf, centre.rows.working()
@@ -230,7 +241,7 @@ class _JointObjective:
         by_root = determinant_pull(system, score, pull, 1.0) @ root
         return system.factor.logdet, pull, np.array(changes) / (2 * _DIFFERENCE), by_root
 
-    def evaluate(self, point: Floats) -> tuple[float, Floats, _Point, float]:
+    def evaluate(self, point: Floats) -> tuple[float, Floats, Point, float]:
         """Return the objective, its gradient, the parameters, and what the group effects add."""
         centre, n_root, n_fixed = self.centre, self.entries.sum(), len(self.centre.fixed)
         root = np.zeros(self.entries.shape)
@@ -258,19 +269,19 @@ class _JointObjective:
         gradient = np.concatenate([(by_root * self.root_step)[self.entries], by_both @ self.steps])
         if not np.isfinite(laplace + gradient.sum()):
             return np.inf, np.zeros(self.size), centre, 0.0
-        reached = _Point(root, fixed, free, spherical, rows)
+        reached = Point(root, fixed, free, spherical, rows)
         if value + laplace < self._least and len(spherical):
             self.best, self._least, self._working = reached, value + laplace, rows.working()
         return value + laplace, gradient, reached, laplace
 
 
 def _descend(
-    problem: Problem, start: _Point, weigh: Weigh = RowSlopes.curvature
-) -> tuple[_Point, float, bool]:
+    problem: Problem, start: Point, weigh: Weigh = RowSlopes.curvature
+) -> tuple[Point, float, bool]:
     """Return the optimum, what the group effects add there, and whether it is one."""
     laplace, largest = 0.0, np.inf
     for _ in range(_MOST_RESTARTS):
-        objective = _JointObjective(problem, start, weigh)
+        objective = JointObjective(problem, start, weigh)
         point = np.zeros(objective.size)
         if objective.size:
             point = minimize(
@@ -289,7 +300,7 @@ def _descend(
 
 def _without_penalties(
     problem: Problem, family: Family, observed: Observations
-) -> tuple[_Point, Problem]:
+) -> tuple[Point, Problem]:
     """Return a start for the model without its group terms and smooths, and that model."""
     columns, weights = split_fixed(problem.structure)[1], problem.weights
     none = np.empty((len(weights), 0))
@@ -301,11 +312,11 @@ def _without_penalties(
     fixed = intercept * weights @ columns / weights.sum()  # the columns are orthonormal
     free = np.clip(family.to_free(dispersion), *family.free_limits)
     rows = RowSlopes(family, observed, problem.offset + columns @ fixed, family.from_free(free))
-    start = _Point(np.zeros((1, 0, 0)), fixed, free, np.empty(0), rows)
+    start = Point(np.zeros((1, 0, 0)), fixed, free, np.empty(0), rows)
     return start, replace(problem, structure=structure)
 
 
-def _with_penalties(problem: Problem, fixed_only: _Point) -> _Point:
+def _with_penalties(problem: Problem, fixed_only: Point) -> Point:
     """Start the covariances from the linear mixed model of the working response."""
     weight, score = fixed_only.rows.working()
     linear = replace(problem, family=get_family("gaussian"), weights=weight)
@@ -324,7 +335,7 @@ def maximise_jointly(
     problem: Problem, family: Family, observed: Observations
 ) -> tuple[Optimum, Dispersion]:
     """Return the fit, and the family's parameters."""
-    structure = problem.structure
+    structure, uses_curvature = problem.structure, True
     with np.errstate(all="ignore"):
         start, plain = _without_penalties(problem, family, observed)
         best, laplace, converged = _descend(plain, start)
@@ -333,13 +344,11 @@ def maximise_jointly(
             best, laplace, converged = _descend(problem, start)
             if not (converged or family.is_log_concave):
                 best, laplace, converged = _descend(problem, start, RowSlopes.information)
-    effects, dispersion = np.zeros(len(best.spherical)), best.rows.dispersion
-    for root, (first, levels, width, _) in zip(best.root, structure.components, strict=True):
-        own = slice(first, first + levels * width)
-        effects[own] = (best.spherical[own].reshape(levels, width) @ root[:width, :width].T).ravel()
+                uses_curvature = False
+    dispersion = best.rows.dispersion
     scale = float(family.variance_factor(dispersion))
     covariance = best.root @ best.root.swapaxes(1, 2) / scale
-    coefficients = np.concatenate([effects, best.fixed])
+    coefficients = np.concatenate([best.effects(structure), best.fixed])
     return Optimum(
-        coefficients, covariance, best.rows.linpred, scale, laplace, converged
+        coefficients, covariance, best.rows.linpred, scale, laplace, converged, uses_curvature
     ), dispersion

@@ -37,6 +37,7 @@ class Optimum(NamedTuple):
     scale: float  # the factor of the variance; 1 for counts
     laplace: float  # what the group effects add to -2 log-likelihood: log|L|² + ‖u‖² / scale
     converged: bool
+    uses_curvature: bool = False  # in log|L|², the observed W and not the expected one
 
 
 def split_fixed(structure: Structure) -> tuple[Structure, Floats]:
