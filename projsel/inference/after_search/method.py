@@ -2,15 +2,17 @@
 
 The selection ``M(y)`` is the set of terms that comes out of fitting the reference to ``y``, running
 the forward search and, unless the size was given, applying the size rule to its validation. The
-selected model is fitted to the data by REML or ML. With its working response ``z`` and covariance
-``V``, a target's estimate ``T = v'z`` is normal, exactly for a Gaussian response and otherwise in
-large samples. Along the line
+selected model is fitted to the data by REML or ML, as by ``fit_mixed``. With its working response
+``z`` and covariance ``V``, a target's estimate is ``T = v'z`` and normal, exactly for a Gaussian
+response and otherwise in large samples. Along the line
 
     z(t) = z + t d,   d = Vv / v'Vv,
 
-everything independent of ``T`` is held. Given that and the selection, ``T`` has its normal law
-truncated to ``{T + t : M(y(t)) = M(y)}``, which gives the p-value and the interval. Terms of
-several columns have a truncated χ law. The steps are:
+everything independent of ``T`` is held. For fixed effects ``T = c'β̂`` is the fit's estimate,
+and ``d = XΣc / c'Σc``, with the fit's covariance ``Σ``, so a refit at ``z(t)`` gives ``T + t`` in
+every family. Given what is held and the selection, ``T`` has its normal law truncated to
+``{T + t : M(y(t)) = M(y)}``, which gives the p-value and the interval. Terms of several columns
+have a truncated χ law. The steps are:
 
 1. Move the response: ``y(t)`` has at ``η`` the likelihood that ``y`` has at ``η - t d``. That adds
    to a Gaussian response, multiplies a positive one and changes a count's exposure, so every
@@ -242,4 +244,5 @@ def infer_after_search(
         _laws={name: explored[name].law if name in lines else None for name in tests.lines},
         _curves=tests.curves,
         _multiplicity=multiplicity_of(design, settings, tests.model, tests.n_further),
+        _widening=tests.widening,
     )

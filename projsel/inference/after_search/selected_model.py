@@ -52,6 +52,7 @@ class SelectedTests:
     cautions: list[str]
     inestimable: list[str] = field(default_factory=list)
     curves: dict[str, SmoothPoints] = field(default_factory=dict)
+    widening: float = 1.0  # the lines' standard errors over the naive ones
 
     @property
     def testable(self) -> dict[str, Line]:
@@ -76,18 +77,23 @@ def _allowance(df: int, spare: float) -> float:
     return float(df * fdtri(df, max(spare, 1.0), 0.95) / chdtri(df, 0.05))
 
 
-def _working_model(fit: Fitted, reference: Reference, sigma: Sigma | None) -> WorkingModel:
-    """Return the selected model, with variances that the selection has not made too small."""
+def _working_model(
+    fit: Fitted, reference: Reference, sigma: Sigma | None
+) -> tuple[WorkingModel, float]:
+    """Return the selected model, with variances that the selection has not made too small.
+
+    The number is the ratio of its standard errors to those of the naive analysis.
+    """
     if sigma is not None:
-        return working_models(fit, sigma, None, None, None)[0]["marginal"]
+        return working_models(fit, sigma, None, None, None)[0]["marginal"], 1.0
     model, family = WorkingModel.of(fit), reference.design.family
     if family.has_thresholds or reference.dispersion is None:
-        return model
+        return model, 1.0
     # Terms that were chosen for fitting noise lower the model's estimate, but not the reference's.
     estimated = _allowance(1, fit.layout.problem.count - fit.edf)  # a t interval, not a normal one
     factor = max(_variance_ratio(fit, reference.dispersion), 1.0) * estimated
-    joint = None if model.joint_covariance is None else factor * model.joint_covariance
-    return replace(model, precisions=model.precisions / factor, joint_covariance=joint)
+    naive = estimated if family.is_linear else 1.0  # as lm gives t intervals, and survreg normal
+    return model.widened(factor), float(np.sqrt(factor / naive))
 
 
 def _with_expected_weights(model: WorkingModel, fit: Fitted) -> WorkingModel:
@@ -172,7 +178,7 @@ def selected_tests(
     cautions = [] if fit.converged and not fit.is_separated else [_NO_MAXIMUM]
     if inestimable := [each.name for each in wanted if not each.estimable]:
         cautions.append(inestimable_note(inestimable, TEST_MORE))
-    model = _working_model(fit, reference, sigma)
+    model, widening = _working_model(fit, reference, sigma)
     for_levels = _with_expected_weights(model, fit)
     grouped = {term.label for term in layout.terms if isinstance(term, GroupTerm)}
     is_estimated = sigma is None and design.family.is_continuous and design.family.n_free > 0
@@ -183,4 +189,5 @@ def selected_tests(
             lines[each.name] = _as_f_test(line, fit) if is_estimated else line
         else:
             lines[each.name] = line_of(model, each, marginal=each.is_fixed(layout))
-    return SelectedTests(lines, model, len(lines.keys() - own), cautions, inestimable, curves)
+    n_further = len(lines.keys() - own)
+    return SelectedTests(lines, model, n_further, cautions, inestimable, curves, widening)

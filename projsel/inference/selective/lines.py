@@ -6,7 +6,7 @@ Everything is computed from the model's cross-products, never from a matrix of r
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -105,22 +105,27 @@ class WorkingModel:
     response: Floats  # less the offset; outside the Gaussian family, the working response
     precisions: Floats  # the diagonal of R⁻¹: working weights over the scale
     covariance: Floats  # G in the solver's layout: the relative covariance times the scale
-    joint_covariance: Floats | None = None  # of the fixed effects, with thresholds or shapes free
+    # A GLMM's fit is not the solution of its working model, which is only the PQL estimate, and
+    # its covariance allows for more parameters. Where these are given they replace that solution.
+    estimates: Floats | None = None
+    fixed_covariance: Floats | None = None
 
     @staticmethod
     def of(fit: Fitted) -> "WorkingModel":
-        """Return the working model at a fit of any family, with the variances as estimated."""
-        problem, optimum = fit.layout.problem, fit.optimum
-        weights, response = fit.weights, fit.working_response - problem.offset
-        scale = optimum.scale
-        joint = None
-        if fit.design.family.n_free and not fit.design.family.is_exponential:
-            kept = fit.layout.fixed_to_data_scale.any(axis=1)
-            to_solver = np.linalg.inv(fit.layout.fixed_to_data_scale[kept])
-            joint = to_solver @ fit.coef_covariance[np.ix_(kept, kept)] @ to_solver.T
-            joint = joint if np.isfinite(joint).all() else None
+        """Return the working model at a fit of any family, with its estimates and variances."""
+        optimum, response = fit.optimum, fit.working_response - fit.layout.problem.offset
+        precisions, covariance = fit.weights / optimum.scale, optimum.covariance * optimum.scale
         return WorkingModel(
-            fit.layout, response, weights / scale, optimum.covariance * scale, joint
+            fit.layout, response, precisions, covariance, optimum.coefficients, fit.fixed_covariance
+        )
+
+    def widened(self, factor: float) -> "WorkingModel":
+        """Multiply all variances by a factor, which leaves the estimates as they are."""
+        return replace(
+            self,
+            precisions=self.precisions / factor,
+            covariance=factor * self.covariance,
+            fixed_covariance=factor * self._fixed_covariance,
         )
 
     @property
@@ -137,8 +142,8 @@ class WorkingModel:
 
     @cached_property
     def _fixed_covariance(self) -> Floats:
-        joint = self.joint_covariance
-        return self._system.fixed_covariance() if joint is None else joint
+        given = self.fixed_covariance
+        return self._system.fixed_covariance() if given is None else given
 
     @cached_property
     def _loose_system(self) -> System:
@@ -148,6 +153,8 @@ class WorkingModel:
     @cached_property
     def coefficients(self) -> Floats:
         """The penalised estimates, whose fixed part is the GLS estimate."""
+        if self.estimates is not None:
+            return self.estimates
         right = multiply_transposed(self._structure, self.precisions * self.response)
         return self._system.solve(right)
 
@@ -217,7 +224,10 @@ class WorkingModel:
         moved = multiply(self._structure, solved)
         variance = float(self.precisions @ moved**2)
         law = contrast @ solved if bayesian and shrink else variance
-        return self._normal(self.precisions * moved @ self.response, moved, variance, law)
+        estimate = (
+            contrast @ self.coefficients if shrink else self.precisions * moved @ self.response
+        )
+        return self._normal(estimate, moved, variance, law)
 
     def marginal_chi(self, labels: Iterable[str]) -> Line | None:
         """Test that some fixed terms are all zero, with the response whitened by ``V``."""

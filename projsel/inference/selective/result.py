@@ -1,6 +1,6 @@
 """The result of conditioning on a selection."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -43,6 +43,7 @@ class SelectiveResult(InferenceResult):
     _curves: dict[str, SmoothPoints] = field(default_factory=dict)
     _title: str = "Selective inference"
     _multiplicity: Multiplicity | None = None
+    _widening: float = 1.0  # the standard errors of ``_laws`` over the naive ones
 
     def _headline(self) -> str:
         return f"{self._title}, with {100 * self.level:g}% intervals"
@@ -66,10 +67,11 @@ class SelectiveResult(InferenceResult):
             p_value, interval = many.bounded_p_value(law), many.bounded_interval(law, level)
         else:
             p_value, interval = many.p_value(law), many.interval(law, level)
-        row = {"p_value": p_value, "naive_p_value": law.naive.p_value()}
+        naive = replace(law.naive, sd=law.sd / self._widening)
+        row = {"p_value": p_value, "naive_p_value": naive.p_value()}
         if law.df is not None:
             return row | {"statistic": law.observed, "df": law.df}
-        values = (law.observed, *interval, *law.naive.interval(level))
+        values = (law.observed, *interval, *naive.interval(level))
         return row | dict(zip(INTERVAL_COLUMNS, values, strict=True))
 
     def _kind(self, bounded: bool, simultaneous: bool) -> str:
