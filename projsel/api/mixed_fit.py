@@ -279,9 +279,9 @@ def fit_mixed(
     fit = MixedFit(fitted)
     if fitted.is_separated:
         warn(
-            f"There is separation along {listing(fitted.separated)}: the likelihood rises for ever "
-            "as some fitted means go to the edge of their range, so these coefficients have no "
-            "finite estimate. Merge levels or drop terms; the priors of fit_reference avoid this."
+            f"There is separation along {listing(fitted.separation.columns)}: the likelihood never "
+            "falls as some fitted means go to the edge of their range, so these have no finite "
+            "estimate. Merge levels or drop terms; the priors of fit_reference avoid this."
         )
     elif not fit.converged:
         advice = "Simplify its group terms."

@@ -8,6 +8,7 @@ import numpy as np
 from projsel.arrays import Floats
 from projsel.families.categorical import Multinomial
 from projsel.mixed.layout import Layout
+from projsel.mixed.separation import Separation, find_separation
 from projsel.solver import PRECISE, System
 from projsel.solver.general import Goals, fit_general
 from projsel.solver.stacked import Stacked, stack
@@ -33,6 +34,10 @@ class CategoryFit:
         """Each row's weight matrix and score."""
         design = self.layout.design
         return design.family.working(design.observations, self.linpred, None)
+
+    @cached_property
+    def separation(self) -> Separation:
+        return find_separation(self.layout, self.layout.design.observations)
 
     @cached_property
     def system(self) -> System:

@@ -16,7 +16,7 @@ from projsel.mixed.laplace import Optimum
 from projsel.mixed.layout import Layout
 from projsel.mixed.likelihood import Maximum, maximise
 from projsel.mixed.sensitivity import fit_many
-from projsel.mixed.separation import separated_columns
+from projsel.mixed.separation import Separation, find_separation
 from projsel.runtime.threads import single_threaded_blas
 from projsel.solver import System, Working, observed_working_model
 
@@ -90,35 +90,49 @@ class Fitted:
 
     @property
     def fixed_covariance(self) -> Floats:
-        """The covariance of the solver's fixed coefficients."""
+        """The covariance of the solver's fixed coefficients, less any separated directions."""
         n_fixed = self.layout.structure.n_fixed
-        return self.joint_covariance[:n_fixed, :n_fixed]
+        return self.separation.projected(self.joint_covariance[:n_fixed, :n_fixed])
+
+    @cached_property
+    def _limit(self) -> "Fitted":
+        """The fit whose information counts: under separation, that of the other rows."""
+        separation = self.separation
+        if separation.limit is self.layout:
+            return self
+        return fit_layout(separation.limit, self.y, self.method)
 
     @property
     def coef_covariance(self) -> Floats:
-        """The covariance of ``coef``."""
-        back = self.layout.fixed_to_data_scale
-        return back @ self.fixed_covariance @ back.T
+        """The covariance of ``coef``; NaN for a coefficient with no finite estimate."""
+        infinite = self.separation.affects(self.layout.fixed_to_data_scale)
+        if self.separation.is_complete:
+            return np.full((len(infinite), len(infinite)), np.nan)
+        back = self._limit.layout.fixed_to_data_scale
+        covariance = back @ self._limit.fixed_covariance @ back.T
+        return np.where(infinite | infinite[:, None], np.nan, covariance)
 
     @property
     def threshold_errors(self) -> Floats:
         """The standard errors of an ordinal model's thresholds, less its intercept."""
-        family, dispersion = self.design.family, self.maximum.dispersion
+        if self.separation.affects(self.layout.fixed_to_data_scale[:1]).any():
+            return np.full(len(self.maximum.dispersion), np.nan)
+        fit = self._limit
+        family, dispersion = fit.design.family, fit.maximum.dispersion
         steps = 1e-6 * np.eye(family.n_free)
         by_free = (family.stepped(dispersion, steps) - family.stepped(dispersion, -steps)) / 2e-6
-        by_fixed = -np.outer(self.layout.fixed_to_data_scale[0], np.ones(len(dispersion)))
+        by_fixed = -np.outer(fit.layout.fixed_to_data_scale[0], np.ones(len(dispersion)))
         slopes = np.vstack([by_fixed, by_free])
-        return np.sqrt(np.einsum("ak,ab,bk->k", slopes, self.joint_covariance, slopes))
+        return np.sqrt(np.einsum("ak,ab,bk->k", slopes, fit.joint_covariance, slopes))
 
     @cached_property
-    def separated(self) -> list[str]:
-        """Columns of a direction in which the likelihood rises for ever; see ``separation``."""
-        return separated_columns(self.layout, self.observed)
+    def separation(self) -> Separation:
+        return find_separation(self.layout, self.observed)
 
     @property
     def is_separated(self) -> bool:
         """Whether some population coefficient has no finite estimate."""
-        return bool(self.separated)
+        return bool(self.separation)
 
     @property
     def terms(self) -> list[str]:

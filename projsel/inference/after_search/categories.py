@@ -38,7 +38,11 @@ def marginal_chi(fit: CategoryFit, labels: Sequence[str]) -> Line | None:
     # The long model's fixed coefficients run column by column, and within one by category.
     contrasts = np.kron(np.linalg.qr(own.T)[0].T, np.eye(n_predictors))
     estimates = contrasts @ fit.coefficients[:, -layout.structure.n_fixed :].T.ravel()
-    spread = fit.system.fixed_covariance() @ contrasts.T
+    # The separation's directions run category by category instead.
+    order = np.arange(contrasts.shape[1]).reshape(-1, n_predictors).T.ravel()
+    covariance, cells = fit.system.fixed_covariance(), np.ix_(order, order)
+    covariance[cells] = fit.separation.projected(covariance[cells])
+    spread = covariance @ contrasts.T
     solved = np.linalg.solve(contrasts @ spread, estimates)
     projection = layout.fixed_columns @ (spread @ solved).reshape(-1, n_predictors)
     return chi_line(projection, estimates @ solved, len(solved))

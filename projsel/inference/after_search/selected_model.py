@@ -1,6 +1,6 @@
 """Fit the selected model to the data, and find each target's statistic and line."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ from scipy.special import chdtri, fdtri
 
 from projsel.arrays import Floats
 from projsel.design.terms import INTERCEPT, GroupTerm
-from projsel.errors import InputError
+from projsel.errors import InputError, listing
 from projsel.inference.after_search.categories import conditional_chi, marginal_chi
 from projsel.inference.selective.lines import Line, WorkingModel
 from projsel.inference.selective.result import SmoothPoints
@@ -27,14 +27,20 @@ from projsel.inference.selective.variances import Sigma, working_models
 from projsel.inference.selective.views import line_of
 from projsel.mixed import Fitted, Layout, fit_layout, lay_out
 from projsel.mixed.categories import fit_categories
-from projsel.mixed.separation import separated_columns
+from projsel.mixed.satterthwaite import term_contrasts
+from projsel.mixed.separation import Separation, find_separation
 from projsel.projection import thin_draws
 from projsel.reference_models import Reference
 
 _N_DRAWS = 200
 _NO_MAXIMUM = (
-    "The selected model's likelihood has no clear maximum, as under separation, so its estimates "
-    "and tests are unreliable."
+    "The selected model's likelihood has no clear maximum, so its estimates and tests are "
+    "unreliable."
+)
+_SEPARATED = (
+    "There is no finite estimate or test for {}, because of separation: the selected model "
+    "predicts some responses perfectly, as in a level with no events. That is no evidence against "
+    "an effect. Merge levels, or quote the reference's posterior, which its prior keeps finite."
 )
 _WHOLE_TERMS = (
     "For a categorical response infer tests whole terms, over all categories. Name terms in "
@@ -47,12 +53,12 @@ class SelectedTests:
     """The tests before any conditioning. Lines are on the scale of the linear predictor."""
 
     lines: dict[str, Line | None]
-    model: WorkingModel | None  # if there is one linear predictor
-    n_further: int  # targets beyond each term's own
-    cautions: list[str]
-    inestimable: list[str] = field(default_factory=list)
-    curves: dict[str, SmoothPoints] = field(default_factory=dict)
+    model: WorkingModel | None = None  # if there is one linear predictor, and something to test
     widening: float = 1.0  # the lines' standard errors over the naive ones
+    n_further: int = 0  # targets beyond each term's own
+    cautions: list[str] = field(default_factory=list)
+    inestimable: list[str] = field(default_factory=list)  # by collinearity or separation
+    curves: dict[str, SmoothPoints] = field(default_factory=dict)
 
     @property
     def testable(self) -> dict[str, Line]:
@@ -133,19 +139,91 @@ def _term_names(targets: Wanted) -> list[str]:
     return [name for each in targets for name in _term_names(each)]
 
 
-def _tests_of_categories(layout: Layout, targets: Wanted | None) -> SelectedTests:
-    own = [term.label for term in layout.terms]
-    names = own if targets is None else _term_names(targets)
-    if any(name in layout.fixed_names and name not in own for name in names):
+def _whole_terms(
+    layout: Layout, targets: Wanted | None, at: Mapping[str, Any] | None
+) -> list[Target]:
+    labels = [term.label for term in layout.terms]
+    names = labels if targets is None else _term_names(targets)
+    if at is not None or any(name in layout.fixed_names and name not in labels for name in names):
         raise InputError(_WHOLE_TERMS)
-    wanted = [Target(name, terms=own_terms(layout, name)) for name in names]
+    return [Target(name, terms=own_terms(layout, name)) for name in names]
+
+
+def _default_names(layout: Layout) -> list[str]:
+    if layout.design.family.predictor_shape:
+        return [term.label for term in layout.terms]
+    return default_targets(layout)[layout.design.intercept :]
+
+
+def _read(
+    layout: Layout, targets: Wanted | None, at: Mapping[str, Any] | None
+) -> tuple[list[Target], dict[str, SmoothPoints]]:
+    """Return the targets in a layout's coefficients, and those that make curves."""
+    family = layout.design.family
+    if family.predictor_shape:
+        return _whole_terms(layout, targets, at), {}
+    points, curves = read_points(layout, {} if at is None else at)
+    if targets is None:
+        targets = _default_names(layout) if at is None else ()
+    wanted = [*read_targets(layout, targets), *points]
+    if family.has_thresholds and any(each.name == INTERCEPT for each in wanted):
+        raise InputError("An ordinal model has thresholds in place of an intercept. Leave it out.")
+    return wanted, curves
+
+
+def _is_separated(target: Target, separation: Separation) -> bool:
+    """Say whether a target involves a coefficient with no finite estimate."""
+    if not (separation and target.estimable):
+        return False
+    layout = separation.layout
+    if target.contrast is None:
+        contrasts = np.vstack([term_contrasts(layout, label) for label in target.terms])
+    else:
+        contrasts = target.contrast[None, -layout.structure.n_fixed :]
+    return separation.is_complete or bool(separation.affects(contrasts).any())
+
+
+def _tests_of_categories(layout: Layout, wanted: list[Target]) -> SelectedTests:
     fit = fit_categories(layout)
     lines = {
         each.name: (marginal_chi if each.is_fixed(layout) else conditional_chi)(fit, each.terms)
         for each in wanted
     }
-    is_clear = fit.converged and not separated_columns(layout, layout.design.observations)
-    return SelectedTests(lines, None, len(lines.keys() - own), [] if is_clear else [_NO_MAXIMUM])
+    return SelectedTests(lines, cautions=[] if fit.converged else [_NO_MAXIMUM])
+
+
+def _tests_of_one_predictor(
+    layout: Layout, wanted: list[Target], reference: Reference, sigma: Sigma | None
+) -> SelectedTests:
+    family = layout.design.family
+    fit = fit_layout(layout, layout.design.observations.y, "REML" if family.is_linear else "ML")
+    model, widening = _working_model(fit, reference, sigma)
+    for_levels = _with_expected_weights(model, fit)
+    grouped = {term.label for term in layout.terms if isinstance(term, GroupTerm)}
+    is_estimated = sigma is None and family.is_continuous and family.n_free > 0
+    lines = {}
+    for each in wanted:
+        if each.contrast is None and grouped & set(each.terms):
+            line = line_of(for_levels, each, marginal=False)
+            lines[each.name] = _as_f_test(line, fit) if is_estimated else line
+        else:
+            lines[each.name] = line_of(model, each, marginal=each.is_fixed(layout))
+    return SelectedTests(lines, model, widening, cautions=[] if fit.converged else [_NO_MAXIMUM])
+
+
+def _tests_in_the_limit(
+    separation: Separation, wanted: list[Target], reference: Reference, sigma: Sigma | None
+) -> SelectedTests:
+    """Test targets of the model without its separated rows, which is mostly the model itself."""
+    layout = separation.limit
+    if layout.design.family.predictor_shape:
+        tests = _tests_of_categories(layout, wanted)
+    else:
+        tests = _tests_of_one_predictor(layout, wanted, reference, sigma)
+    for each in wanted:
+        if (line := tests.lines[each.name]) and each.terms and not each.is_fixed(layout):
+            line.direction[separation.rows] = 0.0  # unpenalised columns would extrapolate to them
+    return tests
 
 
 def selected_tests(
@@ -156,38 +234,33 @@ def selected_tests(
     sigma: Sigma | None = None,
 ) -> SelectedTests:
     """Test fixed effects in the marginal view, and all else in the conditional one."""
-    design = reference.design
-    layout = lay_out(design, selected)
+    layout = lay_out(reference.design, selected)
     if layout.structure.n_fixed >= layout.problem.count:
         raise InputError(
             "The selected model has as many coefficients as rows. Give a smaller size."
         )
-    if design.family.predictor_shape:
-        if at is not None:
-            raise InputError(_WHOLE_TERMS)
-        return _tests_of_categories(layout, targets)
-    points, curves = read_points(layout, {} if at is None else at)
-    own = default_targets(layout)[design.intercept :]
-    if targets is None:
-        targets = own if at is None else ()
-    wanted = [*read_targets(layout, targets), *points]
-    if design.family.has_thresholds and any(each.name == INTERCEPT for each in wanted):
-        raise InputError("An ordinal model has thresholds in place of an intercept. Leave it out.")
+    if isinstance(targets, Iterator):  # it is read twice
+        targets = list(targets)
+    wanted, curves = _read(layout, targets, at)
+    separation = find_separation(layout, layout.design.observations)
+    separated = [each.name for each in wanted if _is_separated(each, separation)]
+    inestimable = [each.name for each in wanted if not each.estimable]
+    tests, untested = SelectedTests({}), [*inestimable, *separated]
+    if len(untested) < len(wanted):
+        # The limit has other columns, so contrasts are read again. What can be tested is settled.
+        again = _read(separation.limit, targets, at)[0]
+        finite = [each._replace(estimable=True) for each in again if each.name not in untested]
+        tests = _tests_in_the_limit(separation, finite, reference, sigma)
 
-    fit = fit_layout(layout, design.observations.y, "REML" if design.family.is_linear else "ML")
-    cautions = [] if fit.converged and not fit.is_separated else [_NO_MAXIMUM]
-    if inestimable := [each.name for each in wanted if not each.estimable]:
+    cautions = [*tests.cautions, *([_SEPARATED.format(listing(separated))] if separated else [])]
+    if inestimable:
         cautions.append(inestimable_note(inestimable, TEST_MORE))
-    model, widening = _working_model(fit, reference, sigma)
-    for_levels = _with_expected_weights(model, fit)
-    grouped = {term.label for term in layout.terms if isinstance(term, GroupTerm)}
-    is_estimated = sigma is None and design.family.is_continuous and design.family.n_free > 0
-    lines = {}
-    for each in wanted:
-        if each.contrast is None and grouped & set(each.terms):
-            line = line_of(for_levels, each, marginal=False)
-            lines[each.name] = _as_f_test(line, fit) if is_estimated else line
-        else:
-            lines[each.name] = line_of(model, each, marginal=each.is_fixed(layout))
-    n_further = len(lines.keys() - own)
-    return SelectedTests(lines, model, n_further, cautions, inestimable, curves, widening)
+    lines = {each.name: tests.lines.get(each.name) for each in wanted}
+    return replace(
+        tests,
+        lines=lines,
+        n_further=len(lines.keys() - _default_names(layout)),
+        cautions=cautions,
+        inestimable=untested,
+        curves=curves,
+    )
