@@ -27,7 +27,7 @@ def test_agrees_with_r(name):
     assert fit.converged
     assert fit.loglik == pytest.approx(theirs["loglik"], abs=0.002)
     assert ((table.estimate - theirs["estimate"]) / table.se).abs().max() < 0.01
-    np.testing.assert_allclose(table.se, theirs["se"], rtol=0.005 if "|" in model.formula else 0.02)
+    np.testing.assert_allclose(table.se, theirs["se"], rtol=0.002 if "|" in model.formula else 0.02)
 
 
 def simulated(family, dispersion, n=300):

@@ -46,3 +46,21 @@ def test_one_overlapping_row_is_enough():
     assert not ps.fit_mixed("y ~ x", data, "bernoulli")._fitted.is_separated
     with pytest.warns(ps.ProjselWarning, match="separation"):
         ps.fit_mixed("y ~ x", data, "bernoulli", weights=(data.index != 98) * 1.0)
+
+
+def test_a_level_with_only_zeros_says_nothing_of_a_hurdles_counts():
+    data = rows().assign(y=lambda d: np.floor(4 * d.u).mask(d.lone, 0))
+    with pytest.warns(ps.ProjselWarning, match=r"separation along 'lone\[True\]':"):
+        ps.fit_mixed("y ~ x + lone", data, "hurdle_poisson")
+
+
+@pytest.mark.parametrize("family", ["poisson", "cumulative"])
+def test_the_other_standard_errors_are_those_without_the_separated_rows(family):
+    """The doses span orders of magnitude, so no finite coefficient is near the limit."""
+    data = rows().assign(g=np.arange(200) % 10, dose=lambda d: (d.u < 0.2) * np.exp(4 * d.x))
+    data["y"] = np.floor(3 * data.u + data.g / 5).mask(data.dose > 0, 0)
+    with pytest.warns(ps.ProjselWarning, match="separation along 'dose':"):
+        errors = ps.fit_mixed("y ~ x + dose + (1 | g)", data, family).summary().se
+    rest = ps.fit_mixed("y ~ x + (1 | g)", data[data.dose == 0], family).summary().se
+    assert np.isnan(errors["dose"])
+    np.testing.assert_allclose(errors.drop("dose"), rest, rtol=0.002)
