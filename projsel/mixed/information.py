@@ -22,8 +22,8 @@ from projsel.solver import Structure, System
 # In the objective's coordinates, where a standard error is about 1.4. A forward difference errs in
 # proportion to its step, and a censored row's gradient has a rounding error of about 1e-6.
 _STEP = 2e-3
-# Added to curvatures of about 1. A variance of zero, or a parameter at its limit, has none, and
-# would otherwise magnify the errors of the differences.
+# Added to the curvatures in Λ and θ, which are about 1. A variance of zero, or a parameter at its
+# limit, has none, and would otherwise magnify the errors of the differences.
 _RIDGE = 1e-4
 _TINY = 1e-12  # of a variance, or beside that of one row: it gives a singular matrix a root
 _FLAT_PARAMETER = 1e-8  # the information that stands for none
@@ -63,7 +63,7 @@ def laplace_covariance(layout: Layout, optimum: Optimum, rows: RowSlopes) -> Flo
     root, free = _roots(structure, covariance, 1 / weights.mean()), family.to_free(rows.dispersion)
     centre = Point(root, fixed - effects @ shift, free, np.zeros(n_random), rows)
     weigh = RowSlopes.curvature if optimum.uses_curvature else RowSlopes.information
-    objective = JointObjective(whole.problem, centre, weigh)
+    objective = JointObjective(whole.problem, centre, weigh, reach=np.inf)
 
     n_held = family.n_free * family.is_exponential
     size, gradients, reported = objective.size - n_held, [], []
@@ -75,9 +75,11 @@ def laplace_covariance(layout: Layout, optimum: Optimum, rows: RowSlopes) -> Flo
         lines = point.effects(structure) @ shift
         reported.append(np.append(point.fixed + lines, point.free[n_held:]))
     hessian, jacobian = ((np.array(each[1:]) - each[0]) / _STEP for each in (gradients, reported))
+    ridge = np.full(size, _RIDGE)
+    ridge[objective.entries.sum() :][: len(fixed)] = 0.0
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 + np.diag(ridge))
     # The objective is -2 log-likelihood, so the information is half of its Hessian.
-    values, vectors = np.linalg.eigh(hessian + hessian.T)
-    spread = jacobian.T @ vectors * np.sqrt(4 / (np.abs(values) + _RIDGE))
+    spread = jacobian.T @ vectors * np.sqrt(2 / np.abs(values))
     joint = spread @ spread.T
     if shift.any():
         modes = System(objective.random, weights, covariance)

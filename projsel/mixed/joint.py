@@ -160,9 +160,13 @@ def _times_root(random: Structure, root: Floats) -> Structure:
 
 
 class JointObjective:
-    """-2 log-likelihood in coordinates about one point."""
+    """-2 log-likelihood in coordinates about one point: Λ's free entries, then β, then θ.
 
-    def __init__(self, problem: Problem, centre: Point, weigh: Weigh) -> None:
+    A unit of β is about a standard error, but at most ``reach`` times ``Family.unit_step``. Under
+    separation the information vanishes, which must not make an optimiser's steps endless.
+    """
+
+    def __init__(self, problem: Problem, centre: Point, weigh: Weigh, reach: float = 10.0) -> None:
         self.weigh = weigh  # gives the determinant's W
         self.problem, self.centre, self.best = problem, centre, centre
         self._least, self._working = np.inf, centre.rows.working()
@@ -174,8 +178,7 @@ class JointObjective:
         weight, covariance = self._working[0], centre.root @ centre.root.swapaxes(1, 2)
         spread = joint_spread(structure, centre.rows, weight, covariance, 1.0)
         values, vectors = np.linalg.eigh(spread.system.fixed_covariance())
-        # Under separation the information vanishes, which must not make the steps endless.
-        longest = 100 * np.mean(
+        longest = reach**2 * np.mean(
             self.family.unit_step(centre.rows.linpred, centre.rows.dispersion) ** 2
         )
         self.steps = np.block(

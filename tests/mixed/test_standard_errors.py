@@ -36,3 +36,14 @@ def test_the_line_beside_a_smooth_has_the_linear_models_error_when_counts_are_la
     back = fit._fitted.layout.fixed_to_data_scale
     known = back @ fit._fitted.system.fixed_covariance() @ back.T
     np.testing.assert_allclose(fit.summary().se, np.sqrt(np.diag(known)), rtol=0.01)
+
+
+@pytest.mark.parametrize("log_mean", [10, 18])
+def test_counts_so_large_that_the_group_effects_are_known(log_mean):
+    """The intercept is then the mean of 15 observed effects, whose variance is estimated by ML."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(150) % 15})
+    data["y"] = rng.poisson(np.exp(log_mean + rng.normal(0, 0.3, 15)[data.g]))
+    effects = np.log(data.groupby("g").y.mean())
+    error = ps.fit_mixed("y ~ (1 | g)", data, "poisson").summary().se.item()
+    assert error == pytest.approx(effects.std(ddof=0) / np.sqrt(15), rel=0.002)
