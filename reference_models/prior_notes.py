@@ -14,7 +14,7 @@ from projsel.mixed import Layout, lay_out
 from projsel.mixed.categories import fit_categories
 from projsel.mixed.fitted import fit_layout
 from projsel.mixed.layout import from_data_scale
-from projsel.mixed.separation import separated_columns
+from projsel.mixed.separation import find_separation
 from projsel.reference_models.columns import prior_columns
 from projsel.reference_models.record import Reference
 from projsel.runtime.threads import single_threaded_blas
@@ -82,7 +82,7 @@ def _maximum_likelihood(design: Design) -> _Estimate | None:
     n_coefficients = family.n_predictors * len(layout.fixed_names)
     if n_observations < _ROWS_FOR_A_COEFFICIENT * n_coefficients or not _is_cheap(design, layout):
         return None
-    if separated_columns(layout, design.observations):
+    if find_separation(layout, design.observations):
         return None
     if family.predictor_shape:
         fit, back = fit_categories(layout), layout.fixed_to_data_scale

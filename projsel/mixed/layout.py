@@ -68,7 +68,9 @@ class Layout:
             return np.zeros(len(loadings), dtype=bool)
         raw = design.fixed_matrix(self.terms)
         sizes = np.where(np.ptp(raw, axis=0) > 0, raw.std(axis=0), np.abs(raw[0]))
-        null = self.fixed_to_data_scale @ np.linalg.lstsq(self.fixed_columns, raw[:, aliased])[0]
+        root = np.sqrt(self.problem.weights)[:, None]  # rows of weight 0 identify nothing
+        parts = np.linalg.lstsq(self.fixed_columns * root, raw[:, aliased] * root)[0]
+        null = self.fixed_to_data_scale @ parts
         null[np.abs(null) * sizes[:, None] <= 1e-6 * sizes[aliased]] = 0.0
         null[aliased] = -np.eye(aliased.sum())
         leaks = np.abs(loadings @ null) > 1e-6 * np.abs(loadings) @ np.abs(null)
