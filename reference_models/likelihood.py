@@ -5,8 +5,8 @@ or else the family's own NumPy code, which alone holds the GIL.
 """
 
 import ctypes
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,8 @@ from projsel.runtime.jit import ARITHMETIC, callback
 from projsel.solver import Structure
 from projsel.solver.structure import START, VALUES, WIDTH
 
-CALLBACK_IN_C = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 3)
+CALLBACK_IN_C = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 3)  # the type of an ``address``
+_WITHOUT_ARGUMENTS = ctypes.CFUNCTYPE(ctypes.c_double)  # C lets a callee ignore its arguments
 
 
 class Columns(NamedTuple):
@@ -112,7 +113,9 @@ class ExactLikelihood:
         family, observed = self._family, self._observed
         chosen = compiled_likelihood(family, observed)
         if chosen is None:
-            self._python = CALLBACK_IN_C(self._guarded)
+            evaluations = self._evaluations()
+            next(evaluations)
+            self._python = _WITHOUT_ARGUMENTS(partial(next, evaluations, np.nan))
             return ctypes.cast(self._python, ctypes.c_void_p).value or 0, 0
         self._response = RowArrays(
             as_floats(observed.y),
@@ -129,13 +132,20 @@ class ExactLikelihood:
         compiled = _compiled(chosen.function, pointer_to(self._response))
         return int(compiled.address), self._packed.ctypes.data
 
-    def _guarded(self, *_: object) -> float:
+    def _evaluations(self) -> Iterator[float]:
+        """Yield the log-likelihood at the current values, until an error, which is kept.
+
+        An exception cannot pass through C. A function would meet a pending Ctrl-C on entry, before
+        its ``try``, whereas a generator resumes inside it.
+        """
         try:
-            with np.errstate(all="ignore"):
-                return np.nan if self.error else self._by_numpy()
-        except BaseException as error:  # it cannot pass through C
+            value = np.nan
+            while True:
+                yield value
+                with np.errstate(all="ignore"):
+                    value = self._by_numpy()
+        except BaseException as error:
             self.error = error
-            return np.nan
 
     def _by_numpy(self) -> float:
         family, observed, first_free = self._family, self._observed, self._first_free

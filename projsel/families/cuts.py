@@ -40,7 +40,6 @@ def _fill_law(link: int, threshold: float, eta: Floats, scaled: Floats, law: Flo
         law[_DENSITY, row], law[_BEND, row] = density, bend
 
 
-@kernel
 def expand_in_cuts(
     link: int, target: Floats, eta: Floats, thresholds: Floats, weights: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
@@ -51,8 +50,26 @@ def expand_in_cuts(
     """
     n_fits, n_levels, n_rows = target.shape
     chances, score = np.empty(target.shape), np.zeros((n_fits, n_rows))
-    sums, pull = np.zeros((n_fits, n_levels - 1, n_rows)), np.zeros((n_fits, n_levels - 1))
+    sums, gradient = np.zeros((n_fits, n_levels - 1, n_rows)), np.zeros((n_fits, n_levels - 1))
     hessian = np.zeros((n_fits, n_levels - 1, n_levels - 1))
+    _fill_expansion(link, target, eta, thresholds, weights, chances, score, sums, gradient, hessian)
+    return chances, score, sums, gradient, hessian
+
+
+@kernel
+def _fill_expansion(
+    link: int,
+    target: Floats,
+    eta: Floats,
+    thresholds: Floats,
+    weights: Floats,
+    chances: Floats,
+    score: Floats,
+    sums: Floats,
+    gradient: Floats,
+    hessian: Floats,
+) -> None:
+    n_fits, n_levels, n_rows = target.shape
     laws, scaled = np.zeros((n_levels + 1, 4, n_rows)), np.empty(n_rows)
     ratio, bent = np.empty((n_levels, n_rows)), np.empty((n_levels, n_rows))
     for row in range(n_rows):
@@ -87,7 +104,6 @@ def expand_in_cuts(
                 slopes += weights[row] * slope
                 diagonals += weights[row] * diagonal
                 besides -= weights[row] * down * before[row]
-            pull[fit, k], hessian[fit, k, k] = slopes, diagonals
+            gradient[fit, k], hessian[fit, k, k] = slopes, diagonals
             if k:
                 hessian[fit, k, k - 1] = hessian[fit, k - 1, k] = besides
-    return chances, score, sums, pull, hessian

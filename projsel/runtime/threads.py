@@ -81,7 +81,8 @@ def _has_several_threads() -> bool:
 def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
 
-    return ThreadpoolController().select(user_api="blas")
+    # It lists the libraries in a ctypes callback, which would drop an interrupt.
+    return away_from_signals(ThreadpoolController).select(user_api="blas")
 
 
 single_threaded_blas = _SingleThreadedBlas()
@@ -118,6 +119,23 @@ def stop_if_abandoned() -> None:
     abandoned = _abandoned.get()
     if abandoned and abandoned.is_set():
         raise KeyboardInterrupt
+
+
+def away_from_signals(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a function off the main thread, which alone runs the handlers of signals.
+
+    An interrupt reaches the caller once the function has ended, or has come to a nested call of
+    this one or of ``stop_if_abandoned``.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        stop_if_abandoned()
+        return function(*arguments)
+    abandoned = threading.Event()
+    with ThreadPoolExecutor(1, "projsel", _abandoned.set, (abandoned,)) as pool:
+        try:
+            return pool.submit(function, *arguments).result()
+        finally:
+            abandoned.set()
 
 
 def map_threads(

@@ -3,16 +3,16 @@
 import numpy as np
 
 from projsel.arrays import Floats, Ints
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import allocator, kernel, subroutine
 from projsel.solver.lapack import add_gram, cholesky, solve_rows
 from projsel.solver.structure import LEVELS, START, WIDTH, Factor, Products
 
 
-@kernel
-def _square_roots(covariance: Floats) -> Floats:
-    """Return each ``Λ`` with ``ΛΛ' = covariance``; pivoting keeps singular ones accurate."""
+@subroutine
+def _square_roots(covariance: Floats, root: Floats) -> None:
+    """Write each ``Λ`` with ``ΛΛ' = covariance``; pivoting keeps singular ones accurate."""
     n_components, width, _ = covariance.shape
-    root, left = np.zeros(covariance.shape), covariance.copy()
+    left = covariance.copy()
     for c in range(n_components):
         for _ in range(width):
             pivot = 0
@@ -31,7 +31,6 @@ def _square_roots(covariance: Floats) -> Floats:
                 if a == pivot or left[c, a, a] <= 1e-15 * covariance[c, a, a]:
                     for b in range(width):
                         left[c, a, b] = left[c, b, a] = 0.0
-    return root
 
 
 @kernel
@@ -60,11 +59,11 @@ def scale_rows(components: Ints, root: Floats, rows: Floats, transposed: bool) -
                     rows[row, start + a] = total
 
 
-@kernel
-def _eliminate_lead(products: Products, root: Floats) -> tuple[Floats, Floats, float]:
+@subroutine
+def _eliminate_lead(products: Products, root: Floats, lead: Floats, cross: Floats) -> float:
+    """Fill in those two fields of ``Factor``, and return the lead factor's part of log|L|²."""
     gram, gram_cross = products.lead, products.cross
     levels, width, _ = gram.shape
-    lead, cross = np.empty(gram.shape), np.zeros(gram_cross.shape)
     half, lower = np.empty((width, width)), np.empty((width, width))
     logdet = 0.0
     for level in range(levels):
@@ -96,15 +95,35 @@ def _eliminate_lead(products: Products, root: Floats) -> tuple[Floats, Floats, f
                 for column in range(cross.shape[1]):
                     cross[target, column] += entry * gram_cross[source, column]
         logdet += 2.0 * np.log(determinant)
-    return lead, cross, logdet
+    return logdet
+
+
+@allocator
+def factorise(components: Ints, n_fixed: int, products: Products, covariance: Floats) -> Factor:
+    """Factorise the normal equations at the given relative covariances."""
+    root, lead = np.zeros(covariance.shape), np.empty(products.lead.shape)
+    cross, reduced = np.zeros(products.cross.shape), products.rest.copy()
+    rest = np.empty(reduced.shape)
+    logdet, logdet_fixed = _fill_factor(
+        components, n_fixed, products, covariance, root, lead, cross, reduced, rest
+    )
+    return Factor(root, lead, cross, reduced, rest, logdet, logdet_fixed)
 
 
 @kernel
-def factorise(components: Ints, n_fixed: int, products: Products, covariance: Floats) -> Factor:
-    """Factorise the normal equations at the given relative covariances."""
-    root = _square_roots(covariance)
-    lead, cross, logdet = _eliminate_lead(products, root[0])
-    reduced = products.rest.copy()
+def _fill_factor(
+    components: Ints,
+    n_fixed: int,
+    products: Products,
+    covariance: Floats,
+    root: Floats,
+    lead: Floats,
+    cross: Floats,
+    reduced: Floats,
+    rest: Floats,
+) -> tuple[float, float]:
+    _square_roots(covariance, root)
+    logdet = _eliminate_lead(products, root[0], lead, cross)
     add_gram(reduced, -1.0, cross, np.bool_(False))
     n_rest = reduced.shape[0]
     n_penalised = n_rest - n_fixed
@@ -118,10 +137,11 @@ def factorise(components: Ints, n_fixed: int, products: Products, covariance: Fl
         scale_rows(components, root, scaled, np.bool_(True))
 
     # Vanishing weights can leave a direction without curvature; only then is a ridge added.
-    rest, ridge = scaled, 0.0
+    ridge = 0.0
     for _ in range(16):
-        rest = scaled.copy()
         for row in range(n_rest):
+            for column in range(n_rest):
+                rest[row, column] = scaled[row, column]
             if row < n_penalised:
                 rest[row, row] += 1.0 + ridge * abs(scaled[row, row])
             else:
@@ -136,12 +156,19 @@ def factorise(components: Ints, n_fixed: int, products: Products, covariance: Fl
             logdet += 2.0 * np.log(rest[row, row])
         else:
             logdet_fixed += 2.0 * np.log(rest[row, row])
-    return Factor(root, lead, cross, reduced, rest, logdet, logdet_fixed)
+    return logdet, logdet_fixed
+
+
+@allocator
+def solve(components: Ints, factor: Factor, right: Floats) -> tuple[Floats, float]:
+    """Return the coefficients for ``right = C'Wz``, and the sum of squares that they explain."""
+    coefficients = np.zeros(factor.cross.shape[0] + factor.cross.shape[1])
+    return coefficients, solve_into(components, factor, right, coefficients)
 
 
 @kernel
-def solve(components: Ints, factor: Factor, right: Floats) -> tuple[Floats, float]:
-    """Return the coefficients for ``right = C'Wz``, and the sum of squares that they explain."""
+def solve_into(components: Ints, factor: Factor, right: Floats, coefficients: Floats) -> float:
+    """Do as ``solve`` does, with ``coefficients`` that start at zero."""
     lead, cross, lower = factor.lead, factor.cross, factor.rest
     levels, width, _ = lead.shape
     n_lead, n_rest = cross.shape
@@ -172,7 +199,6 @@ def solve(components: Ints, factor: Factor, right: Floats) -> tuple[Floats, floa
             rest[0, column] -= lower[row, column] * entry
     scale_rows(components, factor.root, rest, np.bool_(False))
 
-    coefficients = np.zeros(n_lead + n_rest)
     for column in range(n_rest):
         coefficients[n_lead + column] = rest[0, column]
     for level in range(levels):
@@ -183,10 +209,10 @@ def solve(components: Ints, factor: Factor, right: Floats) -> tuple[Floats, floa
                 total -= cross[index, column] * rest[0, column]
             for b in range(width):
                 coefficients[level * width + b] += lead[level, a, b] * total
-    return coefficients, explained
+    return explained
 
 
-@kernel
+@subroutine
 def marginal_precision(
     components: Ints, n_fixed: int, products: Products, factor: Factor, reml: bool
 ) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from projsel.arrays import Floats
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import kernel, subroutine
 from projsel.runtime.lapack_width import check_integer_width
 
 
@@ -32,14 +32,14 @@ _dtrsm = _bind("blas", "dtrsm", 11)
 _UPPER, _LEFT, _PLAIN, _TRANSPOSED, _VECTORS = (ord(letter) for letter in "ULNTV")
 
 
-@kernel
+@subroutine
 def _by_address(a: int, b: int, c: int, d: int) -> tuple[Any, Any, Any, Any]:
     cells = np.empty(4, np.int32)
     cells[0], cells[1], cells[2], cells[3] = a, b, c, d
     return cells[0:].ctypes, cells[1:].ctypes, cells[2:].ctypes, cells[3:].ctypes
 
 
-@kernel
+@subroutine
 def _letters(a: int, b: int, c: int) -> tuple[Any, Any, Any]:
     cells = np.empty(3, np.uint8)
     cells[0], cells[1], cells[2] = a, b, c
@@ -59,7 +59,7 @@ def cholesky(matrix: Floats) -> bool:
     return bool(info[0] == 0)
 
 
-@kernel
+@subroutine
 def eigen(matrix: Floats) -> Floats:
     """Return the eigenvalues of a symmetric matrix, and overwrite its rows with eigenvectors."""
     size = matrix.shape[0]

@@ -10,7 +10,7 @@ coefficients are now and then solved for together.
 import numpy as np
 
 from projsel.arrays import Floats
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import allocator, kernel
 from projsel.solver.newton import newton_step
 from projsel.solver.pirls import reweigh
 
@@ -103,7 +103,7 @@ def predict(columns: Floats, coefficients: Floats, offset: Floats, out: Floats) 
                 out[row] += columns[column, row] * coefficients[column]
 
 
-@kernel
+@allocator
 def fit_lasso(
     columns: Floats,
     address: int,
@@ -119,7 +119,25 @@ def fit_lasso(
 
     It stops at a step that gains at most ``tolerance`` of what all the steps have gained.
     """
-    weight, score, eta = np.empty(y.size), np.empty(y.size), np.empty(y.size)
+    score = np.empty(y.size)
+    _fit_lasso(columns, address, shape, y, prior, offset, penalties, tolerance, coefficients, score)
+    return score
+
+
+@kernel
+def _fit_lasso(
+    columns: Floats,
+    address: int,
+    shape: float,
+    y: Floats,
+    prior: Floats,
+    offset: Floats,
+    penalties: Floats,
+    tolerance: float,
+    coefficients: Floats,
+    score: Floats,
+) -> None:
+    weight, eta = np.empty(y.size), np.empty(y.size)
     last = coefficients.copy()
     best = np.inf
     progress = 0.0
@@ -140,4 +158,3 @@ def fit_lasso(
         for column in range(coefficients.size):
             last[column] = coefficients[column]
         descend(columns, weight, score, penalties, coefficients)
-    return score

@@ -20,15 +20,20 @@ def some_rows(structure: Structure, rows: Ints) -> Structure:
     )
 
 
-@kernel
 def row_variances(structure: Structure, factor: Factor) -> Floats:
     """Return c'(C'WC + P)⁻¹c for each row c of ``structure``, which need not be the factor's."""
+    out = np.zeros(len(structure.dense))
+    _add_row_variances(structure, factor, out)
+    return out
+
+
+@kernel
+def _add_row_variances(structure: Structure, factor: Factor, out: Floats) -> None:
     dense, values, codes, components = structure[:4]
     lead, cross = factor.lead, factor.cross
     n_rows, n_dense = dense.shape
     n_lead, n_rest = cross.shape
     width = lead.shape[1]
-    out = np.zeros(n_rows)
     for first in range(0, n_rows, _ROWS_AT_ONCE):
         rest = np.zeros((min(_ROWS_AT_ONCE, n_rows - first), n_rest))
         for place in range(rest.shape[0]):
@@ -52,4 +57,3 @@ def row_variances(structure: Structure, factor: Factor) -> Floats:
         for place in range(rest.shape[0]):
             for column in range(n_rest):
                 out[first + place] += rest[place, column] ** 2
-    return out

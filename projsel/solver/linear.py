@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from projsel.arrays import Floats, Ints
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import kernel, subroutine
 from projsel.solver.factor import factorise, marginal_precision, solve
 from projsel.solver.products import gram_times
 from projsel.solver.scoring import moments, scoring_step
@@ -46,7 +46,7 @@ def objective(response: ResponseSums, logdet: float, penalised: float) -> float:
     return logdet + penalised / response.dispersion
 
 
-@kernel
+@subroutine
 def _evaluate(
     components: Ints,
     n_fixed: int,
@@ -69,7 +69,7 @@ def _inner(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@subroutine
 def _combine(weight_a: float, a: Floats, weight_b: float, b: Floats) -> Floats:
     out = np.empty(a.shape)
     left, right, flat = a.ravel(), b.ravel(), out.ravel()
@@ -78,7 +78,7 @@ def _combine(weight_a: float, a: Floats, weight_b: float, b: Floats) -> Floats:
     return out
 
 
-@kernel
+@subroutine
 def fit_linear(
     components: Ints,
     blocks: Ints,

@@ -29,7 +29,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from projsel.arrays import Floats
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import kernel, subroutine
 from projsel.solver.factor import solve
 from projsel.solver.linear import LinearFit, ResponseSums, fit_linear, objective
 from projsel.solver.products import cross_products, times, transpose_times
@@ -170,7 +170,7 @@ def _damped_step(
     return reweigh(address, y, eta, shape, prior, weight, score), 0.0, change
 
 
-@kernel
+@subroutine
 def _chord_step(
     structure: Structure, factor: Factor, weight: Floats, score: Floats, offset: Floats, eta: Floats
 ) -> tuple[Floats, float, float, float]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from projsel.arrays import Floats
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import allocator, kernel, subroutine
 from projsel.solver.lapack import add_gram
 from projsel.solver.structure import LEVELS, START, VALUES, WIDTH, Products, Structure
 
@@ -30,11 +30,17 @@ def times(structure: Structure, coefficients: Floats, out: Floats) -> None:
                 out[row] += values[row, column] * coefficients[start + codes[row, factor] * width]
 
 
-@kernel
+@allocator
 def transpose_times(structure: Structure, vector: Floats) -> Floats:
     """Return ``C.T @ vector``."""
-    dense, values, codes, components = structure[:4]
     out = np.zeros(structure.n_coefficients)
+    _add_transpose_times(structure, vector, out)
+    return out
+
+
+@kernel
+def _add_transpose_times(structure: Structure, vector: Floats, out: Floats) -> None:
+    dense, values, codes, components = structure[:4]
     dense_part = out[structure.n_coefficients - dense.shape[1] :]
     for row in range(dense.shape[0]):
         entry = vector[row]
@@ -46,7 +52,6 @@ def transpose_times(structure: Structure, vector: Floats) -> Floats:
             start, column = components[factor, START] + effect, components[factor, VALUES] + effect
             for row in range(dense.shape[0]):
                 out[start + codes[row, factor] * width] += values[row, column] * vector[row]
-    return out
 
 
 @kernel
@@ -91,7 +96,7 @@ def add_by_level(structure: Structure, vectors: Floats, out: Floats) -> None:
                 into[index, place] += sums[place, index]
 
 
-@kernel
+@subroutine
 def _dense_gram(dense: Floats, weights: Floats) -> Floats:
     n_rows, n_columns = dense.shape
     gram = np.zeros((n_columns, n_columns))
@@ -107,16 +112,26 @@ def _dense_gram(dense: Floats, weights: Floats) -> Floats:
     return gram
 
 
-@kernel
+@allocator
 def cross_products(structure: Structure, weights: Floats) -> Products:
     """Return ``C'WC`` without forming the columns of any grouping factor."""
+    levels, width = structure.components[0, LEVELS], structure.components[0, WIDTH]
+    size, n_lead = structure.n_coefficients, levels * width
+    lead, upper = np.zeros((levels, width, width)), np.zeros((size, size - n_lead))
+    _fill_cross_products(structure, weights, lead, upper)
+    return Products(lead, upper[:n_lead], upper[n_lead:])
+
+
+@kernel
+def _fill_cross_products(
+    structure: Structure, weights: Floats, lead: Floats, upper: Floats
+) -> None:
+    """``lead`` and ``upper`` start at zero. ``upper`` is ``Products.cross`` above ``rest``."""
     dense, values, codes, components = structure[:4]
     n_rows, n_dense = dense.shape
     n_lead = components[0, LEVELS] * components[0, WIDTH]
     n_rest = structure.n_coefficients - n_lead
     first_dense = n_rest - n_dense
-    lead = np.zeros((components[0, LEVELS], components[0, WIDTH], components[0, WIDTH]))
-    upper = np.zeros((structure.n_coefficients, n_rest))
 
     # Unsigned indices spare the inner loops numba's check for negative ones.
     n_values = np.uint64(values.shape[1])
@@ -152,10 +167,9 @@ def cross_products(structure: Structure, weights: Floats) -> Products:
             if i >= first_dense:
                 rest[i, j] = gram[i - first_dense, j - first_dense]
             rest[j, i] = rest[i, j]
-    return Products(lead, upper[:n_lead], rest)
 
 
-@kernel
+@subroutine
 def gram_times(products: Products, coefficients: Floats) -> Floats:
     """Return ``C'WC @ coefficients``."""
     lead, cross, rest = products

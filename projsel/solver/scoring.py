@@ -10,12 +10,12 @@ singular ``Σ`` and leave it again.
 import numpy as np
 
 from projsel.arrays import Floats, Ints
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import kernel, subroutine
 from projsel.solver.lapack import cholesky, eigen
 from projsel.solver.structure import LEVELS, START, WIDTH
 
 
-@kernel
+@subroutine
 def moments(components: Ints, lead: Floats, rest: Floats, scores: Floats) -> tuple[Floats, Floats]:
     """Return ``M`` and ``S`` for each component, ``S`` not yet divided by the dispersion."""
     n_components, widest = components.shape[0], 0
@@ -53,7 +53,7 @@ def _sandwich(outer: Floats, inner: Floats, row: int, column: int, out: Floats) 
                 out[a, b] += half * outer[b, k]
 
 
-@kernel
+@subroutine
 def _whitening(expected: Floats, first: int, size: int) -> tuple[Floats, Floats, Floats]:
     """Return ``K'``, ``K⁻¹`` and ``K⁻ᵀ`` for ``M = KK'``; zeros where ``M`` has no information."""
     upper, inverse = np.zeros((size, size)), np.zeros((size, size))
@@ -117,7 +117,7 @@ def _clip_to_semidefinite(matrix: Floats) -> None:
                 matrix[a, b] = total
 
 
-@kernel
+@subroutine
 def scoring_step(
     components: Ints,
     blocks: Ints,

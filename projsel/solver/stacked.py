@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from projsel.arrays import Floats, Ints, as_floats
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import allocator, kernel
 from projsel.solver.factor import factorise, solve
 from projsel.solver.linear import ResponseSums, fit_linear, objective
 from projsel.solver.products import cross_products, times, transpose_times
@@ -72,16 +72,26 @@ def stack(structure: Structure, n_predictors: int) -> Stacked:
     return Stacked(structure, components, np.array(blocks, np.int64).reshape(-1, 3), places)
 
 
-@kernel
+@allocator
 def _long_products(model: Stacked, weight: Floats) -> Products:
     """``weight`` is (m, m, rows), with no positive entry off its diagonal."""
     structure, places, n_predictors = model.structure, model.places, model.places.shape[0]
     if n_predictors == 1:
         return cross_products(structure, weight[0, 0])
     levels, width = structure.components[0, LEVELS], structure.components[0, WIDTH]
-    n_lead, long_lead = levels * width, levels * width * n_predictors
+    long_lead = levels * width * n_predictors
     lead = np.empty((levels, width * n_predictors, width * n_predictors))
-    upper, sizes = np.empty((places.size, places.size - long_lead)), np.empty(weight.shape[2])
+    upper = np.empty((places.size, places.size - long_lead))
+    _fill_long_products(model, weight, lead, upper)
+    return Products(lead, upper[:long_lead], upper[long_lead:])
+
+
+@kernel
+def _fill_long_products(model: Stacked, weight: Floats, lead: Floats, upper: Floats) -> None:
+    structure, places, n_predictors = model.structure, model.places, model.places.shape[0]
+    levels, width = structure.components[0, LEVELS], structure.components[0, WIDTH]
+    n_lead, long_lead = levels * width, levels * width * n_predictors
+    sizes = np.empty(weight.shape[2])
     for k in range(n_predictors):
         for j in range(k + 1):
             for row in range(sizes.size):
@@ -100,7 +110,6 @@ def _long_products(model: Stacked, weight: Floats) -> Products:
                     )
                     upper[places[k, a], places[j, b] - long_lead] = sign * entry
                     upper[places[j, a], places[k, b] - long_lead] = sign * entry
-    return Products(lead, upper[:long_lead], upper[long_lead:])
 
 
 class WorkingFits(NamedTuple):

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from projsel.arrays import Floats, Ints, as_floats
 from projsel.runtime.jit import kernel
-from projsel.solver.factor import factorise, marginal_precision, solve
+from projsel.solver.factor import factorise, marginal_precision, solve_into
 from projsel.solver.leverage import row_variances
 from projsel.solver.products import (
     add_by_level,
@@ -15,27 +15,39 @@ from projsel.solver.products import (
     transpose_times,
 )
 from projsel.solver.scoring import moments
-from projsel.solver.structure import Factor, Products, Structure
+from projsel.solver.structure import WIDTH, Factor, Products, Structure
 
 
 @kernel
-def _solve_each(components: Ints, factor: Factor, rights: Floats) -> Floats:
-    out = np.empty(rights.shape)
+def _solve_each(components: Ints, factor: Factor, rights: Floats, out: Floats) -> None:
     for index in range(out.shape[0]):
-        found, _ = solve(components, factor, rights[index])
-        for column in range(found.size):
-            out[index, column] = found[column]
-    return out
+        solve_into(components, factor, rights[index], out[index])
 
 
 @kernel
-def _gram_times_each(products: Products, coefficients: Floats) -> Floats:
-    out = np.empty(coefficients.shape)
+def _gram_times_each(products: Products, coefficients: Floats, out: Floats) -> None:
     for index in range(out.shape[0]):
         found = gram_times(products, coefficients[index])
         for column in range(found.size):
             out[index, column] = found[column]
-    return out
+
+
+@kernel
+def _fill_score_moments(
+    components: Ints,
+    n_fixed: int,
+    products: Products,
+    factor: Factor,
+    reml: bool,
+    scores: Floats,
+    out: Floats,
+) -> None:
+    lead, rest = marginal_precision(components, n_fixed, products, factor, reml)
+    expected, observed = moments(components, lead, rest, scores)
+    for c in range(expected.shape[0]):
+        for a in range(expected.shape[1]):
+            for b in range(expected.shape[2]):
+                out[0, c, a, b], out[1, c, a, b] = expected[c, a, b], observed[c, a, b]
 
 
 def _as_rows(vectors: Floats) -> Floats:
@@ -101,15 +113,19 @@ class System:
         """Return ``(C'WC + P)⁻¹ right``."""
         if self.structure.n_fixed == self.structure.n_coefficients:
             return rights @ self.fixed_covariance()
-        found = _solve_each(self.structure.components, self.factor, _as_rows(rights))
-        return found[0] if rights.ndim == 1 else found
+        rows = _as_rows(rights)
+        out = np.zeros(rows.shape)
+        _solve_each(self.structure.components, self.factor, rows, out)
+        return out[0] if rights.ndim == 1 else out
 
     def gram_times(self, coefficients: Floats) -> Floats:
         """Return ``C'WC b``."""
         if not len(self.products.lead):
             return coefficients @ self.products.rest
-        found = _gram_times_each(self.products, _as_rows(coefficients))
-        return found[0] if coefficients.ndim == 1 else found
+        rows = _as_rows(coefficients)
+        out = np.empty(rows.shape)
+        _gram_times_each(self.products, rows, out)
+        return out[0] if coefficients.ndim == 1 else out
 
     def fixed_covariance(self) -> Floats:
         """Return ``(X'V⁻¹X)⁻¹``, relative to the dispersion."""
@@ -120,8 +136,10 @@ class System:
     def score_moments(self, scores: Floats, *, reml: bool = False) -> tuple[Floats, Floats]:
         """Return, summed over each component's levels, ``Z'V⁻¹Z`` and the scores' products."""
         components, n_fixed = self.structure.components, self.structure.n_fixed
-        lead, rest = marginal_precision(components, n_fixed, self.products, self.factor, reml)
-        return moments(components, lead, rest, as_floats(scores))
+        widest, scores = components[:, WIDTH].max(), as_floats(scores)
+        out = np.empty((2, len(components), widest, widest))
+        _fill_score_moments(components, n_fixed, self.products, self.factor, reml, scores, out)
+        return out[0], out[1]
 
     def row_variances(self) -> Floats:
         """Return the diagonal of ``C(C'WC + P)⁻¹C'``; times ``W`` it is the hat matrix's."""

@@ -13,7 +13,6 @@ _MOST_HALVINGS = 40
 _LASSO_TOLERANCE = 1e-10
 
 
-@kernel
 def fit_glms(
     columns: Floats,
     address: int,
@@ -27,8 +26,26 @@ def fit_glms(
 
     ``columns`` is X transposed. A fit that leaves the family's range has a fall of NaN.
     """
-    (size, n_rows), count = columns.shape, responses.shape[0]
+    size, count = len(columns), len(responses)
     falls, fitted, roots = np.empty(count), np.zeros((count, size)), np.zeros((count, size, size))
+    _fit_glms(columns, address, responses, starts, prior, offset, tolerance, falls, fitted, roots)
+    return falls, fitted, roots
+
+
+@kernel
+def _fit_glms(
+    columns: Floats,
+    address: int,
+    responses: Floats,
+    starts: Floats,
+    prior: Floats,
+    offset: Floats,
+    tolerance: float,
+    falls: Floats,
+    fitted: Floats,
+    roots: Floats,
+) -> None:
+    (size, n_rows), count = columns.shape, responses.shape[0]
     weight, score, eta = np.empty(n_rows), np.empty(n_rows), np.empty(n_rows)
     step = np.empty(size)
     no_penalty = np.zeros(size)
@@ -59,10 +76,8 @@ def fit_glms(
             else:
                 break
         falls[index] = first - loss if np.isfinite(loss) else np.nan
-    return falls, fitted, roots
 
 
-@kernel
 def fit_lassos(
     columns: Floats,
     address: int,
@@ -75,10 +90,24 @@ def fit_lassos(
 ) -> Floats:
     """Return each response's coefficients, from a start at its intercept alone."""
     fitted = np.zeros((responses.shape[0], columns.shape[0]))
+    fitted[:, 0] = intercepts
+    _fit_lassos(columns, address, shape, responses, prior, offset, penalties, fitted)
+    return fitted
+
+
+@kernel
+def _fit_lassos(
+    columns: Floats,
+    address: int,
+    shape: float,
+    responses: Floats,
+    prior: Floats,
+    offset: Floats,
+    penalties: Floats,
+    fitted: Floats,
+) -> None:
     for index in range(responses.shape[0]):
-        fitted[index, 0] = intercepts[index]
         fit_lasso(
             columns, address, shape, responses[index], prior, offset, penalties[index],
             _LASSO_TOLERANCE, fitted[index],
         )  # fmt: skip
-    return fitted
