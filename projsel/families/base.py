@@ -32,7 +32,7 @@ from projsel.storage.records import Record
 RowKernel = Callable[[float, float, float], tuple[float, float, float]]
 """``(y, eta, shape)`` to one row's loss, IRLS weight ``μ'²/V`` and score ``(y - μ)μ'/V``.
 
-The loss is the unit deviance up to terms in ``y`` alone. numba compiles it, so it may use ``math``.
+The loss is the unit deviance up to terms without η. numba compiles it, so it may use ``math``.
 """
 
 Trials = Floats | float
@@ -464,4 +464,6 @@ def get_family(family: str | Family, link: str | None = None) -> Family:
 
 def is_count(values: Floats) -> Bools:
     """Say which values are whole numbers from zero up, allowing for rounding."""
-    return (values >= 0) & (np.abs(values - np.round(values)) <= 1e-6)
+    # A share times its trials is rounded twice, which passes 1e-6 for billions of successes.
+    slack = np.maximum(1e-6, 2 * np.finfo(float).eps * values)
+    return (values >= 0) & (np.abs(values - np.round(values)) <= slack)

@@ -34,6 +34,7 @@ class _Counts(NamedTuple):
     natural: Floats  # ν
     log_zero: Floats  # log f(0)
     share: Any  # μ / (μ + alpha), which is 0 for a Poisson
+    complement: Any  # 1 - share, without the subtraction, which loses it for a huge μ
     information: Floats  # μ (1 - share), and also minus the slope of log f(0)
 
 
@@ -81,10 +82,11 @@ class _ExtraZeros(GeneralFamily):
         eta = np.clip(eta, -100.0, 100.0)
         mean = np.exp(eta)
         if not self.has_alpha:
-            return _Counts(mean, eta, -mean, 0.0, mean)
+            return _Counts(mean, eta, -mean, 0.0, 1.0, mean)
         alpha = dispersion[..., 0]
-        spread, share = np.log1p(mean / alpha), mean / (mean + alpha)
-        return _Counts(mean, eta - spread, -alpha * spread, share, alpha * share)
+        spread, total = np.log1p(mean / alpha), mean + alpha
+        share = mean / total
+        return _Counts(mean, eta - spread, -alpha * spread, share, alpha / total, alpha * share)
 
     def _zero_value(self, positive: Floats, log_zero: Floats, zero: Floats) -> Floats:
         if self.is_hurdle:
@@ -125,7 +127,7 @@ class _ExtraZeros(GeneralFamily):
             ways = alpha * (special.digamma(y + alpha) - special.digamma(alpha)) - y
             through_zero = part.by_l * (counts.log_zero + counts.information)
             by_free.insert(0, ways + y * counts.share + through_zero)
-        score = y * (1 - counts.share) - part.by_l * counts.information
+        score = y * counts.complement - part.by_l * counts.information
         return Derivatives(score, np.stack(by_free, axis=-1))
 
     def _expectations(self, counts: _Counts, zero: Floats) -> tuple[Floats, Floats]:
@@ -135,7 +137,7 @@ class _ExtraZeros(GeneralFamily):
 
     @staticmethod
     def _curvature(mean: Floats, counts: _Counts, part: _ZeroPart) -> Floats:
-        direct = (mean * counts.share + part.by_l * counts.information) * (1 - counts.share)
+        direct = (mean * counts.share + part.by_l * counts.information) * counts.complement
         return direct - part.by_ll * counts.information**2
 
     def _information(self, counts: _Counts, zero: Floats) -> Floats:
@@ -201,27 +203,30 @@ class _ExtraZeros(GeneralFamily):
     ) -> CrossEntropy:
         positive, mean = statistics[..., 0], statistics[..., 1]
         counts, zero = self._counts(eta, dispersion[:, None]), self.columns_of(dispersion)[-1]
-        part, share, own = self._zero_part(positive, counts.log_zero, zero), *counts[3:]
-        loss = -mean * counts.natural - part.value
-        score = mean * (1 - share) - part.by_l * own
+        part = self._zero_part(positive, counts.log_zero, zero)
+        share, complement, own = counts.share, counts.complement, counts.information
+        score = mean * complement - part.by_l * own
         cross, pull, information = (
             [part.by_lz * own],
             [part.by_z @ weights],
             [-part.by_zz @ weights],
         )
-        by_noise = np.zeros(noise.shape)
-        if self.has_alpha:
+        if not self.has_alpha:
+            loss, by_noise = -mean * counts.natural - part.value, np.zeros(noise.shape)
+        else:
             alpha, count = dispersion[:, :1], weights.sum()
             decay = np.exp(-alpha * NODES)
             # E log Γ(y + alpha) / Γ(y + 1) integrates the table's digammas from 1 to alpha.
             by_table = (np.expm1(-alpha * NODES) - np.expm1(-NODES)) / NODES
-            loss += mean * np.log(alpha) + (noise * by_table).sum(axis=1, keepdims=True)
+            # This is log(alpha) - ν. A huge count would magnify the rounding of that difference.
+            loss = mean * np.log1p(alpha / counts.mean) - part.value
+            loss += (noise * by_table).sum(axis=1, keepdims=True)
             by_noise = count * by_table
             ways = count * (alpha * noise * decay).sum(axis=1)
             bend = ways - count * (alpha**2 * noise * NODES * decay).sum(axis=1)
-            by_alpha, mixed = counts.log_zero + own, mean * share * (1 - share)
+            by_alpha, mixed = counts.log_zero + own, mean * share * complement
             cross.insert(0, (part.by_l * share + part.by_ll * by_alpha) * own - mixed)
-            pull.insert(0, ways + (part.by_l * by_alpha - mean * (1 - share)) @ weights)
+            pull.insert(0, ways + (part.by_l * by_alpha - mean * complement) @ weights)
             twice = part.by_l * (by_alpha + own * share) + part.by_ll * by_alpha**2 - mixed
             information[:0] = [-bend - twice @ weights, -(part.by_lz * by_alpha) @ weights]
         found = CrossEntropy(

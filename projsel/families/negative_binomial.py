@@ -19,7 +19,8 @@ _LOG_ALPHA_RANGE = (np.log(1e-3), np.log(1e5))
 def _log(y: float, eta: float, alpha: float) -> tuple[float, float, float]:
     mean = math.exp(eta)
     share = alpha / (alpha + mean)
-    loss = 2.0 * ((y + alpha) * math.log1p(mean / alpha) - y * eta)
+    # Both terms are positive. With y·η apart, a huge count would drown the loss in rounding error.
+    loss = 2.0 * (y * math.log1p(alpha / (mean + 1e-300)) + alpha * math.log1p(mean / alpha))
     return loss, mean * share + 1e-30, (y - mean) * share
 
 
