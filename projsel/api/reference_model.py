@@ -93,7 +93,7 @@ class ReferenceModel(Displayed, Saveable):
     @property
     def data(self) -> pd.DataFrame:
         """The rows and columns that the model uses."""
-        return self._reference.design.data.copy()
+        return self._reference.design.copy_of_data()
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the posterior of each coefficient and standard deviation.

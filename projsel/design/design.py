@@ -13,7 +13,7 @@ from projsel.arrays import Floats, Ints
 from projsel.design.algebra import expand
 from projsel.design.censored import with_open_ends
 from projsel.design.dialects import translate
-from projsel.design.expressions import SMOOTHS
+from projsel.design.expressions import SMOOTHS, inside_factors
 from projsel.design.frames import as_frame, complete_rows, level_codes, select_columns
 from projsel.design.response import Response
 from projsel.design.smooths import smooth_label
@@ -50,6 +50,19 @@ class Design(Record):
     @property
     def labels(self) -> list[str]:
         return list(self.by_label)
+
+    def copy_of_data(self) -> pd.DataFrame:
+        """Return data from which the formula builds this design again.
+
+        Older files do not record that a categorical is ordered, so an ordinal one is marked here.
+        """
+        data, outcome = self.data.copy(), inside_factors(self.response.outcome)
+        if self.family.has_thresholds and outcome.kind == "name":
+            values = data[outcome.value]
+            is_factor = isinstance(values.dtype, pd.CategoricalDtype)
+            if is_factor and tuple(level_codes(values)[1]) == self.response.levels:
+                data[outcome.value] = values.cat.as_ordered()
+        return data
 
     @cached_property
     def observations(self) -> Observations:

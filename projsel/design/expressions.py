@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from projsel.arrays import Floats
-from projsel.design.frames import as_spelt_in, is_numeric, level_codes, level_name
+from projsel.design.frames import as_spelt_in, has_order, is_numeric, level_codes, level_name
 from projsel.design.suspects import fix_for, stray_words
 from projsel.design.syntax import Node
 from projsel.errors import InputError, listing, nearest
@@ -108,17 +108,18 @@ def _factor(call: Node, values: pd.Series) -> pd.Series:
     elif unlisted := [name for name in names if name not in first]:
         raise InputError(f"The levels in {call} leave out {listing(unlisted)}. Add them.")
     order = pd.Index(list(dict.fromkeys([*first, *names])))
-    factor = pd.Categorical.from_codes(codes, pd.Index(names)).set_categories(order)
-    return pd.Series(factor, values.index)
+    is_listed = _lists_levels(call) and set(names) <= set(first)
+    is_ordered = is_listed or (list(order) == names and has_order(values))
+    factor = pd.Categorical.from_codes(codes, pd.Index(names))
+    return pd.Series(factor.set_categories(order, ordered=is_ordered), values.index)
 
 
-def has_order(node: Node, frame: pd.DataFrame) -> bool:
-    """Say whether an expression's values have an order other than the alphabet's."""
-    if node.is_call(*FACTORS) and node.arguments:
-        return _lists_levels(node) or has_order(node.arguments[0], frame)
-    values = evaluate(node, frame, {})
-    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
-    return is_categorical or is_numeric(values) or values.dtype.kind in "bmM"
+def inside_factors(node: Node) -> Node:
+    """Return ``y`` for ``ordered(y)``, ``C(factor(y))`` and the like."""
+    if node.kind == "parentheses":
+        return inside_factors(node.children[0])
+    is_factor = node.is_call(*FACTORS) and node.arguments
+    return inside_factors(node.arguments[0]) if is_factor else node
 
 
 def evaluate(node: Node, frame: pd.DataFrame, moments: Moments) -> pd.Series:

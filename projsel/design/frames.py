@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,14 @@ def as_frame(data: Any) -> pd.DataFrame:
         except (TypeError, ValueError) as error:
             raise InputError(f"The columns do not make a table: {error}.") from None
     elif hasattr(data, "get_columns"):
-        unordered = [c.name for c in data.get_columns() if str(c.dtype).startswith("Categorical")]
+        kinds = {column.name: str(column.dtype) for column in data.get_columns()}
         data = data.to_pandas()
-        for name in unordered:  # polars lists categories as it met them; an Enum has a real order
-            data[name] = data[name].cat.reorder_categories(sorted(data[name].cat.categories))
+        for name, kind in kinds.items():
+            if kind.startswith("Enum"):
+                data[name] = data[name].cat.as_ordered()
+            elif kind.startswith("Categorical"):  # polars lists its categories as it met them
+                categories = sorted(data[name].cat.categories)
+                data[name] = data[name].cat.reorder_categories(categories, ordered=False)
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             "The data must be a pandas or polars frame, or a dict of columns, "
@@ -129,6 +134,23 @@ def level_codes(values: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 def _as_number(name: str) -> Decimal | None:
     return Decimal(name.replace(",", ".")) if _PLAIN_NUMBER.fullmatch(name) else None
+
+
+def has_order(values: pd.Series) -> bool:
+    """Say whether the order that ``level_codes`` gives a column is a meaningful one.
+
+    An unordered categorical may list its categories by spelling, or as they were met. So its list
+    counts only where the categories are themselves numbers or times, and rise.
+    """
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return is_numeric(values) or values.dtype.kind in "bmM"
+    if values.cat.ordered:
+        return True
+    categories = values.cat.categories
+    if has_order(categories.to_series()):
+        return bool(categories.is_monotonic_increasing)
+    written = [_as_number(level_name(each)) for each in categories]  # as R's factor() holds numbers
+    return all(a is not None and b is not None and a < b for a, b in pairwise(written))
 
 
 def as_spelt_in(known: Iterable[str], names: Sequence[str]) -> list[str]:

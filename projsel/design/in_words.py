@@ -6,15 +6,14 @@ import numpy as np
 
 from projsel.arrays import Floats
 from projsel.design.design import Design
-from projsel.design.expressions import FACTORS
+from projsel.design.expressions import inside_factors
 from projsel.design.variables import Categorical
 from projsel.errors import listing
 
 
 def outcome_name(design: Design) -> str:
     """Name the outcome briefly: ``rating``, not ``ordered(rating, levels=...)``."""
-    outcome = design.response.outcome
-    outcome = outcome.arguments[0] if outcome.is_call(*FACTORS) else outcome
+    outcome = inside_factors(design.response.outcome)
     return outcome.value if outcome.kind == "name" else str(outcome)
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from projsel.arrays import Floats
 from projsel.design.censored import Censoring, from_cens, from_surv, with_open_ends
-from projsel.design.expressions import Moments, evaluate, has_order, numeric
-from projsel.design.frames import is_numeric, level_codes, level_name, stray_words
+from projsel.design.expressions import Moments, evaluate, inside_factors, numeric
+from projsel.design.frames import has_order, is_numeric, level_codes, level_name, stray_words
 from projsel.design.rows import require_rows
 from projsel.design.syntax import Node
 from projsel.errors import InputError, listing
@@ -167,11 +167,13 @@ def _categories(outcome: Node, frame: pd.DataFrame, family: Family) -> tuple[str
             f"The response {name!r} has {len(names):,} distinct values, and the {family.name} "
             f"family takes at most {most}. Merge categories, or choose a continuous family."
         )
-    if family.has_thresholds and not has_order(outcome, frame):
-        written = ", ".join(f'"{level}"' for level in names[:8])
+    if family.has_thresholds and not has_order(values):
+        # The levels go unnamed, since any list of them would read as a proposed order.
+        is_factor = isinstance(values.dtype, pd.CategoricalDtype)
+        kind = "an unordered categorical" if is_factor else "plain text, which has no order"
         raise InputError(
-            f"The response {name!r} is plain text, which has no order. List its levels from lowest "
-            f"to highest, as in ordered({outcome}, levels=c({written})), or make the column a "
+            f"The response {name!r} is {kind}. List all its levels from lowest to highest, as in "
+            f"ordered({inside_factors(outcome)}, levels=c(...)), or make the column a "
             "pd.Categorical(..., categories=[...], ordered=True). "
             'Without an order, use family="categorical".'
         )

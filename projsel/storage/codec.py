@@ -64,7 +64,8 @@ class Encoder:
     def _column(self, column: pd.Series) -> Any:
         if isinstance(column.dtype, pd.CategoricalDtype):
             levels = self._column(column.cat.categories.to_series())
-            return {"codes": self.encode(column.cat.codes.to_numpy()), "levels": levels}
+            codes = self.encode(column.cat.codes.to_numpy())
+            return {"codes": codes, "levels": levels, "ordered": bool(column.cat.ordered)}
         past_int64 = column.dtype.kind == "u" and column.max() >= 2**63
         if column.dtype.kind in _STORED_AS and not past_int64:
             return self.encode(np.array(column.tolist()) if column.hasnans else column.to_numpy())
@@ -108,7 +109,8 @@ class Decoder:
                 flat = self._arrays[kind][start : start + int(np.prod(shape))]
                 return flat.reshape(shape).astype(bool if kind == "int8" else kind, copy=False)
             case {"codes": codes, "levels": levels}:
-                return pd.Categorical.from_codes(self.decode(codes), pd.Index(self.decode(levels)))
+                categories, ordered = pd.Index(self.decode(levels)), stored.get("ordered", False)
+                return pd.Categorical.from_codes(self.decode(codes), categories, ordered)
             case {"table": columns, "index": index}:
                 return pd.DataFrame(dict(self.decode(columns)), pd.Index(self.decode(index)))
             case dict():

@@ -181,7 +181,7 @@ class TextColumn:
         texts = levels.text.str.replace(",", ".").str.replace(r"\.0+$", "", regex=True).tolist()
         if levels.value.is_unique and list(map(level_name, levels.value.tolist())) == texts:
             return numbers
-        return factor.set_categories(pd.Index(levels.text))
+        return factor.set_categories(pd.Index(levels.text), ordered=True)
 
     def merges_codes(self, numbers: np.ndarray) -> bool:
         """Say whether these are codes, such as 01 and 1, that would be one as numbers."""

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from projsel.design.frames import level_name
+from projsel.design.frames import has_order, level_name
 from projsel.errors import InputError, listing, nearest, warn
 from projsel.tables.grid import Grid, table_of
 from projsel.tables.options import ReadOptions
@@ -199,7 +199,8 @@ def with_labels(values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     codes = sorted(values.dropna().unique().tolist())
     named = {code: labels[code] for code in codes if code in labels}
     if named and len(named) == len(codes):
-        return values.map(named).astype(pd.CategoricalDtype(list(dict.fromkeys(named.values()))))
+        levels = list(dict.fromkeys(named.values()))
+        return values.map(named).astype(pd.CategoricalDtype(levels, has_order(values)))
     if named:
         warn(
             f"{values.name!r} is read by its codes, as only some have labels: "

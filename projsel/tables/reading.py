@@ -119,7 +119,7 @@ def _tidied(values: pd.Series, na: set[str]) -> pd.Series:
         return values
     mapped = values.astype(object).map(clean)
     order = list(dict.fromkeys(clean.values()))
-    return mapped.astype(pd.CategoricalDtype(order)) if is_factor else mapped
+    return mapped.astype(pd.CategoricalDtype(order, values.cat.ordered)) if is_factor else mapped
 
 
 def _from_frame(raw: bytes, form: str, roles: Roles, options: ReadOptions) -> Table:

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import projsel as ps
 from projsel.design import build_design
-from projsel.design.expressions import FUNCTIONS, evaluate, has_order
+from projsel.design.expressions import FUNCTIONS, evaluate
+from projsel.design.frames import has_order
 from projsel.design.syntax import parse
 from tests.references import simulated
 
@@ -153,7 +154,8 @@ def test_numbers_find_the_level_that_was_written_with_zeros():
 def test_ordered_gives_text_an_order():
     call = parse("ordered(f, levels=c('c', 'a', 'd', 'b'))")
     assert evaluate(call, DATA, {}).cat.categories.tolist() == ["c", "a", "d", "b"]
-    orders = [has_order(node, DATA) for node in (call, parse("yes"), parse("f"), parse("C(f)"))]
+    nodes = call, parse("yes"), parse("f"), parse("C(f)")
+    orders = [has_order(evaluate(node, DATA, {})) for node in nodes]
     assert orders == [True, True, False, False]
     with pytest.raises(ps.InputError, match="leave out 'b'"):
         evaluate(parse("ordered(f, levels=c('c', 'a'))"), DATA, {})

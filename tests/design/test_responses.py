@@ -1,5 +1,7 @@
 """Censored, ordinal and categorical responses."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,9 +68,59 @@ def test_orders_of_levels():
 
     order = ("low", "mid", "high")
     assert levels("y", DATA.assign(y=[10, 2, 1, 2])) == ("1", "2", "10")
-    assert levels("y", DATA.assign(y=pd.Categorical(DATA.word, order))) == order
+    assert levels("y", DATA.assign(y=pd.Categorical(DATA.word, order, ordered=True))) == order
     assert levels('ordered(word, levels=c("low", "mid", "high"))', DATA) == order
     assert levels("word", DATA, "categorical") == ("high", "low", "mid")
+
+
+@pytest.mark.parametrize(
+    ("left", "values", "expected"),
+    [
+        ("y", pd.Categorical([10, 2, 1, 2]), "1 2 10"),
+        ("y", pd.Categorical(["10", "2", "1", "2"], ["1", "2", "10"]), "1 2 10"),
+        ("y", pd.Categorical([10, 2, 1, 2], [10, 2, 1], ordered=True), "10 2 1"),
+        ("y", pd.Categorical([True, False, True, True]), "False True"),
+        ("y", pd.cut([1, 2, 3, 4], [0, 2, 4], labels=["small", "big"]), "small big"),
+        ("ordered(y)", [10, 2, 1, 2], "1 2 10"),
+        ("C(y)", pd.Categorical(list("abab"), list("ba"), ordered=True), "b a"),
+        ("factor(y, levels=c('b', 'a'))", pd.Categorical(list("abab")), "b a"),
+    ],
+)
+def test_responses_that_carry_an_order(left, values, expected):
+    design = build_design(f"{left} ~ x", DATA.assign(y=values), "cumulative")
+    assert design.family.levels == tuple(expected.split())
+
+
+@pytest.mark.parametrize(
+    ("left", "values"),
+    [
+        ("y", DATA.word),
+        ("y", DATA.word.astype("category")),
+        ("y", pd.Categorical(DATA.word, DATA.word.unique())),
+        ("y", pd.Categorical(["10", "2", "1", "2"])),  # by spelling, 10 comes before 2
+        ("y", pd.Categorical([10, 2, 1, 2], [10, 2, 1])),
+        ("ordered(y)", DATA.word),
+        ("ordered(C(y))", DATA.word.astype("category")),
+        ("(ordered(y))", DATA.word),
+        ("factor(y, levels=c('low'))", DATA.word),
+        ("relevel(y, ref='2')", [10, 2, 1, 2]),
+    ],
+)
+def test_a_response_without_an_order_is_refused_and_none_is_suggested(left, values):
+    data = DATA.assign(y=values)
+    with pytest.raises(InputError, match=r"as in ordered\(y, levels=c\(\.\.\.\)\)") as refusal:
+        build_design(f"{left} ~ x", data, "cumulative")
+    assert not re.search(r"\b(mid|high|10)\b", str(refusal.value))
+    assert len(build_design(f"{left} ~ x", data, "categorical").family.levels) == 3
+
+
+def test_of_polars_types_only_an_enum_has_an_order():
+    pl = pytest.importorskip("polars")
+    data, order = pl.DataFrame(DATA[["x", "word"]].to_dict("list")), ("low", "mid", "high")
+    design = build_design("word ~ x", data.cast({"word": pl.Enum(order)}), "cumulative")
+    assert design.family.levels == order
+    with pytest.raises(InputError, match="'word' is an unordered categorical"):
+        build_design("word ~ x", data.cast({"word": pl.Categorical}), "cumulative")
 
 
 def test_thresholds_stand_for_the_intercept():

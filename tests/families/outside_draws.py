@@ -32,7 +32,9 @@ def simulate(name, n_rows=160, group_sd=0.0, seed=0):
     eta = 0.6 + np.multiply.outer(0.7 * data.x.to_numpy() + 0.45 * data.z.to_numpy(), signs)
     dispersion = np.array(DISPERSIONS.get(name, 1.0), dtype=float)
     y = family.sample(rng, eta + effects[data.g], dispersion, 1.0)
-    data["y"] = pd.Categorical.from_codes(y.astype(int), WORDS) if family.has_levels else y
+    data["y"] = y
+    if family.has_levels:
+        data["y"] = pd.Categorical.from_codes(y.astype(int), WORDS, family.has_thresholds)
     return data, eta + effects[data.g]
 
 

@@ -96,7 +96,7 @@ def test_units_do_not_matter(family, unit):
 def test_an_ordinal_fit_speaks_in_the_users_labels():
     words = ["none", "some", "much", "all"]
     data = simulated("cumulative", [-0.5, 0.5, 1.5])
-    data["y"] = pd.Categorical.from_codes(data.y.astype(int), words)
+    data["y"] = pd.Categorical.from_codes(data.y.astype(int), words, ordered=True)
     fit = ps.fit_mixed("y ~ x + (1 | g)", data, "cumulative")
     names = ["threshold[none|some]", "threshold[some|much]", "threshold[much|all]"]
     assert list(fit.summary().index) == ["x", *names]

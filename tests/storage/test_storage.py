@@ -1,7 +1,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import projsel as ps
+from projsel.design import build_design
 from projsel.storage import netcdf
 from projsel.storage.records import Record
 from tests.references import conjugate_reference, simulated
@@ -165,3 +166,20 @@ def test_unusual_column_types_survive(term, column, tmp_path):
     proj = ps.project(conjugate_reference(f"y ~ {term}", simulated().assign(c=column)), term)
     proj.save(tmp_path / "proj.nc")
     np.testing.assert_array_equal(ps.load(tmp_path / "proj.nc").linpred(), proj.linpred())
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_categorical_stays_ordered_or_unordered(ordered, tmp_path):
+    data = {"y": np.arange(6.0), "f": pd.Categorical(list("ababab"), list("ba"), ordered)}
+    linpred = np.random.default_rng(0).normal(size=(20, 6))
+    ps.ReferenceModel.from_draws("y ~ f", data, "gaussian", linpred, 1.0).save(tmp_path / "ref.nc")
+    loaded = ps.load(tmp_path / "ref.nc").data.f
+    assert (loaded.cat.categories.tolist(), loaded.cat.ordered) == (["b", "a"], ordered)
+
+
+def test_the_data_of_an_older_ordinal_model_still_have_their_order():
+    data = pd.DataFrame({"y": pd.Categorical(list("abab"), list("ba"), True), "x": [1, 2, 3, 5]})
+    design = build_design("y ~ x", data, "cumulative")
+    as_older_files_load = replace(design, data=data.assign(y=data.y.cat.as_unordered()))
+    again = build_design("y ~ x", as_older_files_load.copy_of_data(), "cumulative")
+    assert again.family.levels == ("b", "a")

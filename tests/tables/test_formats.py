@@ -59,6 +59,47 @@ def test_value_labels_and_their_order_are_kept(form, path):
     assert frame.dose.cat.categories.tolist() == DOSES
 
 
+@pytest.mark.parametrize("form", ["stata", "spss"])
+def test_labelled_codes_are_ordered(form, path):
+    WRITERS[form](path)
+    assert read(path, names="dose").dose.cat.ordered
+    assert read(path, names="dose", na=["medium"]).dose.cat.ordered
+
+
+def write_r_factor(path, ordered):
+    """Write ``FRAME.dose`` in R's text format, since rdata's writer drops the class "ordered"."""
+    pytest.importorskip("rdata")
+
+    def texts(*words):
+        return f"16 {len(words)} " + " ".join(f"262153 {len(word)} {word}" for word in words)
+
+    def attributes(pairs):
+        return " ".join(f"1026 1 262153 {len(k)} {k} {v}" for k, v in pairs.items()) + " 254"
+
+    factor = {"levels": texts(*DOSES), "class": texts(*["ordered"] * ordered, "factor")}
+    table = {"names": texts("dose"), "class": texts("data.frame"), "row.names": "13 4 1 2 3 4"}
+    content = f"A 2 262658 131840 787 1 781 4 3 2 1 1 {attributes(factor)} {attributes(table)} "
+    path.write_bytes(content.replace(" ", "\n").encode())
+
+
+@pytest.mark.parametrize("form", ["feather", "parquet", "rds"])
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_factor_is_ordered_if_its_file_says_so(form, ordered, path):
+    frame = FRAME.astype({"dose": pd.CategoricalDtype(DOSES, ordered)})
+    if form == "rds":
+        write_r_factor(path, ordered)
+    else:
+        getattr(frame, f"to_{form}")(path)
+    assert read(path, names="dose").dose.cat.ordered == ordered
+    assert read(path, names="dose", na=["medium"]).dose.cat.ordered == ordered
+
+
+def test_padded_codes_are_ordered_by_value(path):
+    codes = read(path, "y,x\n1,1e1\n2,02\n3,1\n", labels=["x"]).x
+    assert codes.cat.ordered
+    assert codes.cat.categories.tolist() == ["1", "02", "1e1"]
+
+
 def test_labels_that_r_keeps_for_stata_and_spss(path):
     pytest.importorskip("rdata")
     path.write_bytes((Path(__file__).parent / "haven.rds").read_bytes())
