@@ -18,7 +18,7 @@ from projsel.reference_models.pymc_sampling import sample_quietly
 from projsel.reference_models.scales import horseshoe_scales
 from projsel.reference_models.whitened import Density, Draws, WhitenedPosterior
 from projsel.runtime.progress import Advance, progress_bar, shows_progress
-from projsel.runtime.threads import count_workers
+from projsel.runtime.threads import away_from_signals, count_workers
 from projsel.runtime.workers import Workers
 
 _PYMC_NAMES = {"depth": "tree_depth"}
@@ -82,12 +82,14 @@ def nutpie_chains(
     with progress_bar("Sampling", settings.chains * steps, progress) as advance:
         posterior = WhitenedPosterior.of(model, scaled, observed)
         seeds = [[seed, 4, chain] for chain in range(settings.chains)]
+        # An interrupt as nutpie starts would free the arrays that its threads go on writing to.
+        one_chain = partial(away_from_signals, _whitened_chain, posterior, settings)
         if workers.executor is not None:  # a bar cannot travel, so it moves by whole chains
-            run = partial(_whitened_chain, posterior, settings, None)
+            run = partial(one_chain, None)
             chains = workers.map(run, seeds, lambda count=1: advance(count * steps))
         else:
             here = workers if posterior.is_worth_threads else Workers(1)
-            chains = here.map(partial(_whitened_chain, posterior, settings, advance), seeds)
+            chains = here.map(partial(one_chain, advance), seeds)
     draws = Draws(*map(np.concatenate, zip(*(each for each, _ in chains), strict=True)))
     return ChainDraws(
         np.concatenate(draws.coefficients),

@@ -120,6 +120,15 @@ def test_llvm_is_not_called_on_the_main_thread():
     assert "llvmlite.binding.executionengine" not in modules_entered(compile_both)
 
 
+@pytest.mark.filterwarnings("ignore::projsel.ProjselWarning")
+def test_nutpie_is_not_started_on_the_main_thread():
+    def sample():
+        projsel.fit_reference("y ~ x", DATA, draws=10, tune=10, chains=1, seed=1, n_jobs=1)
+
+    sample()
+    assert "nutpie.sample" not in modules_entered(sample)
+
+
 @pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_waits_for_a_safe_place_in_sheltered_work():
     steps, waiting = [], threading.Event()
