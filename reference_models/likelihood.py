@@ -24,9 +24,7 @@ from projsel.runtime.jit import ARITHMETIC, callback
 from projsel.solver import Structure
 from projsel.solver.structure import START, VALUES, WIDTH
 
-CALLBACK_IN_C = ctypes.CFUNCTYPE(
-    ctypes.c_double, *[ctypes.c_void_p] * 3
-)  # the type of an ``address``
+CALLBACK_IN_C = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 3)
 _WITHOUT_ARGUMENTS = ctypes.CFUNCTYPE(ctypes.c_double)  # C lets a callee ignore its arguments
 
 
