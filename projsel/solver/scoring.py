@@ -13,12 +13,12 @@ The gradient in ``Σ`` then adds up the blocks of ``M - S``, weighted by ``R``.
 import numpy as np
 
 from projsel.arrays import Floats, Ints
-from projsel.runtime.jit import kernel
+from projsel.runtime.jit import kernel, subroutine
 from projsel.solver.lapack import cholesky, eigen
 from projsel.solver.structure import BASELINE_CORRELATION, LEVELS, START, WIDTH
 
 
-@kernel
+@subroutine
 def moments(components: Ints, lead: Floats, rest: Floats, scores: Floats) -> tuple[Floats, Floats]:
     """Return ``M`` and ``S`` for each component, ``S`` not yet divided by the dispersion."""
     n_components, widest = components.shape[0], 0
@@ -69,7 +69,7 @@ def _pool(long: Floats, row: int, column: int, width: int, n_predictors: int, ou
                     out[a, b] += entry if j == k else BASELINE_CORRELATION * entry
 
 
-@kernel
+@subroutine
 def _whitening(expected: Floats) -> tuple[Floats, Floats, Floats]:
     """Return ``K'``, ``K⁻¹`` and ``K⁻ᵀ`` for ``M = KK'``; zeros where ``M`` has no information."""
     size = expected.shape[0]
@@ -141,7 +141,7 @@ def _clip_to_semidefinite(matrix: Floats) -> None:
                 matrix[a, b] = total
 
 
-@kernel
+@subroutine
 def scoring_step(
     components: Ints,
     blocks: Ints,
