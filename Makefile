@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 SEED_SHIFT ?= 0
 BIN := $(VENV)/bin
-KERNELS := $(shell grep -rl '^@kernel' projsel/ reference_models search --include='*.py')
+KERNELS := $(shell grep -rlE '^@(kernel|subroutine|allocator)' projsel/ reference_models search --include='*.py')
 
 .PHONY: demo test lint docs
 

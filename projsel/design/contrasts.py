@@ -1,6 +1,5 @@
 """Codings of a term's factors in which no level is the baseline."""
 
-from functools import reduce
 from typing import TypeGuard
 
 import numpy as np
@@ -29,8 +28,10 @@ def to_orthonormal(term: Term) -> Floats:
         shared = -1 / len(factor.levels) if factor.sums_to_zero else 1.0
         return as_floats(np.linalg.cholesky(np.eye(len(factor.levels) - 1) + shared)[::-1, ::-1])
 
-    factors = [of_factor(variable) for variable in term.variables if has_contrasts(variable)]
-    return reduce(np.kron, factors) if factors else np.ones((1, 1))
+    mixing: Floats = np.ones((1, 1))
+    for factor in filter(has_contrasts, term.variables):
+        mixing = as_floats(np.kron(mixing, of_factor(factor)))
+    return mixing
 
 
 def helmert_columns(term: Term, frame: pd.DataFrame) -> Floats:

@@ -65,7 +65,10 @@ def test_it_minimises_the_penalised_cross_entropy(name, formula):
         found = family.expand(
             goals.statistics[1:], goals.noise[1:], eta, dispersion, problem.weights
         )
-        penalty = (coefficients[..., :-n_fixed] ** 2 / variances).sum() if variances.size else 0.0
+        effects = np.atleast_2d(coefficients[..., :-n_fixed])
+        # Every category's effects are independent, the baseline's too, with half of the variance.
+        centred = np.vstack([0 * effects[:1], effects]) - effects.sum(axis=0) / (len(effects) + 1)
+        penalty = 2 * (centred**2).sum() / variances[0, 0] if variances.size else 0.0
         return 2 * found.loss[0] @ problem.weights + penalty
 
     start = family.to_free(goals.parameters[1])
