@@ -188,8 +188,8 @@ class Projection(Displayed, Saveable):
         """Draw the predicted response along each predictor, beside the reference's.
 
         A curve sets one predictor to each value in turn, and averages the predictions over the
-        data's rows, with group effects of 0. An interaction gets a curve for each level of the
-        partner, or for its 10%, 50% and 90% points.
+        data's rows. Each row keeps its other predictors and its groups' effects. An interaction
+        gets a curve for each level of the partner, or for its 10%, 50% and 90% points.
 
         Parameters
         ----------

@@ -1,23 +1,25 @@
 """Gather what the plots of a ``Projection`` show."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from projsel.arrays import Floats
+from projsel.arrays import Floats, Ints
 from projsel.design import Design, FixedTerm, GroupTerm
 from projsel.design.in_words import outcome_name
 from projsel.design.terms import INTERCEPT
 from projsel.errors import check_level
 from projsel.families import Observations
 from projsel.families.latent import Latent
+from projsel.mixed import Estimates
+from projsel.mixed.estimates import unfolded
 from projsel.plots import checks, effects, predictions
 from projsel.plots.comparable import changed_terms
 from projsel.projection import Projector, thin_draws
+from projsel.projection.predictive import Predictive
 from projsel.projection.projected import Projected, project_draws
 from projsel.reference_models import Reference
 from projsel.reference_models.parameters import (
@@ -133,19 +135,36 @@ def _quantity(design: Design) -> str:
     return f"expected {outcome_name(design)}"
 
 
+def _linpred_in_groups(
+    design: Design, estimates: Estimates, frame: pd.DataFrame, places: Ints
+) -> Floats:
+    """Return the linear predictor of ``frame``, in the groups of the data's rows at ``places``.
+
+    The frame's grouping columns are not read, since one of them may be the varied predictor.
+    """
+    linpred = estimates.without_groups().linpred(design, frame)
+    for term in design.in_order(estimates.terms):
+        if isinstance(term, GroupTerm):
+            group, codes = estimates.groups[term.grouping.label], design.codes(term)[places]
+            for name, column in zip(term.names(), design.matrix(term, frame).T, strict=True):
+                values = group.values[:, codes, group.effects.index(name)]
+                linpred += unfolded(values * column, design.family.predictor_shape)
+    return linpred
+
+
 def average_predictions(projection: "Projection") -> predictions.Predictions:
-    """Return the submodel and the reference as functions of new rows, with no group effects."""
+    """Return the submodel and the reference as functions of altered rows of the data."""
     reference = projection._reference
     design, family = reference.design, reference.design.family
+    # An altered row can reach an inverse link's pole, so it goes at most half way from the draws.
+    lowest = (family.linpred_range[0] + reference.linpred.min()) / 2
 
     def predictor(projected: Projected) -> predictions.Predict:
-        population = replace(projected, estimates=projected.estimates.without_groups())
-
-        def predict(frame: pd.DataFrame) -> Floats:
-            predictive = population.predictive(reference, frame, np.random.default_rng(0))
+        def predict(frame: pd.DataFrame, places: Ints) -> Floats:
+            linpred = _linpred_in_groups(design, projected.estimates, frame, places).clip(lowest)
             ones, columns = np.ones(len(frame)), {n: frame[n].to_numpy() for n in family.columns}
             rows = Observations(np.nan * ones, ones, ones, 0 * ones, columns=columns)
-            predictive = predictive._replace(rows=rows)
+            predictive = Predictive(family, linpred, projected.dispersion, projected.draws, rows)
             if family.has_levels:
                 return predictive.probabilities()
             return predictive.linpred if _lacks(design, "mean") else predictive.mean()

@@ -1,8 +1,10 @@
 """The predicted response along each predictor.
 
 A curve is an average prediction: the predictor is set to each value in turn, the others stay as
-they are in the data, group effects are 0, and the predictions are averaged over the rows. It is
-the same quantity in a submodel and in the reference, whichever terms each of them has.
+they are in the data, each row keeps its groups' effects, and the predictions are averaged over the
+rows. It is the same quantity in a submodel and in the reference, whichever terms each of them has.
+With group effects of 0 it would not be: they take up the terms that a submodel omits, and under a
+nonlinear link their spread moves the mean.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from projsel.arrays import Floats
+from projsel.arrays import Floats, Ints
 from projsel.design import Design, GroupTerm, Term
 from projsel.design.frames import is_numeric, level_name
 from projsel.design.variables import Categorical
@@ -23,8 +25,11 @@ from projsel.plots.figures import ACCENT, CONTRAST, MOST_PANELS, MUTED, PALETTE,
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Predict = Callable[[pd.DataFrame], Floats]
-"""Rows to predictions with group effects of 0: (draws, rows), or (draws, rows, categories)."""
+Predict = Callable[[pd.DataFrame, Ints], Floats]
+"""Takes altered rows and their places in the data, which give their groups.
+
+Returns (draws, rows), or (draws, rows, categories).
+"""
 
 _GRID_POINTS = 40
 _MOST_LEVELS = 30
@@ -72,15 +77,15 @@ class Predictions:
         return {name: list(others) for name, others in found.items()}
 
     @cached_property
-    def _averaged_rows(self) -> pd.DataFrame:
+    def _averaged_rows(self) -> Ints:
         """Rows that stand for the data: evenly spread, by weight, over the predictions' order."""
-        data, weights = self.design.data, self.design.observations.weights
+        data, weights = self.design.data, self.design.observations.prior_weights
         count = int(np.clip(_MOST_AVERAGED_CELLS // data.shape[1], 20, _MOST_AVERAGED_ROWS))
         if len(data) <= count and np.ptp(weights) == 0:
-            return data
+            return np.arange(len(data))
         pool = _spread(np.arange(len(data)), weights, 25 * count)
-        means = self.reference(data.iloc[pool]).mean(axis=0).reshape(len(pool), -1)[:, 0]
-        return data.iloc[_spread(pool[np.argsort(means)], np.ones(len(pool)), count)]
+        means = self.reference(data.iloc[pool], pool).mean(axis=0).reshape(len(pool), -1)[:, 0]
+        return _spread(pool[np.argsort(means)], np.ones(len(pool)), count)
 
     def is_discrete(self, name: str) -> bool:
         """Say whether a predictor is drawn as levels, not along a line."""
@@ -117,13 +122,13 @@ class Predictions:
         frame[name] = grid.repeat(len(rows)).reset_index(drop=True)
 
         def averaged(predict: Predict) -> Floats:
-            values = predict(frame)
+            values = predict(frame, np.tile(self._averaged_rows, len(grid)))
             return values.reshape(len(values), len(grid), len(rows), *values.shape[2:]).mean(axis=2)
 
         return _Curve(label, places, averaged(self.projected), averaged(self.reference))
 
     def _curves(self, name: str, partner: str | None) -> Iterator[_Curve]:
-        data, rows = self.design.data, self._averaged_rows
+        data, rows = self.design.data, self.design.data.iloc[self._averaged_rows]
         if partner is None:
             yield self._curve(name, "", rows, data[name])
             return

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -27,6 +28,48 @@ def test_an_effect_is_the_average_prediction_beside_the_reference():
         assert value == pytest.approx(float(proj.predict(data.assign(x=x)).mean()))
         columns = np.c_[np.ones(120), np.full(120, x), data[["z", "u"]]]
         assert other == pytest.approx(special.expit(columns @ coefficients).mean(), abs=0.01)
+
+
+@pytest.mark.parametrize("kept", ["arm", "arm + (1 | g)", "arm + u", "arm + s(u)"])
+@pytest.mark.parametrize(("family", "mean"), [("poisson", np.exp), ("bernoulli", special.expit)])
+def test_a_balanced_treatment_has_the_same_average_in_both_models(family, mean, kept):
+    """Under a canonical link a projection keeps each arm's mean, whatever it leaves out."""
+    rng, g, arm = np.random.default_rng(0), np.arange(96) // 4, np.arange(96) % 2
+    u = np.repeat(rng.normal(size=48), 2)
+    data = pd.DataFrame({"y": rng.integers(2, size=96), "arm": arm, "u": u, "g": g})
+    untreated = 1 + 0.9 * u + rng.normal(size=24)[g] + 0.1 * rng.normal(size=(20, 1))
+    formula = "y ~ arm + s(u) + (1 | g)"
+    ref = ps.ReferenceModel.from_draws(formula, data, family, untreated - 0.5 * arm)
+    (ax,) = ps.project(ref, kept).plot_effects(predictors="arm")
+    ours, theirs = (line.get_ydata() for line in ax.lines)
+    expected = [mean(untreated).mean(), mean(untreated - 0.5).mean()]
+    np.testing.assert_allclose([ours, theirs], [expected, expected], rtol=1e-4)
+
+
+def test_a_curve_keeps_each_rows_group_effects_and_slopes():
+    data = simulated()
+    proj = ps.project(laplace_reference("count ~ x + z + (x | g)", data, "poisson"), "x + (x | g)")
+    (curve,) = curves(proj.plot_effects()[0], "-")
+    for x, value in curve[::13]:
+        assert value == pytest.approx(float(proj.predict(data.assign(x=x)).mean()))
+
+
+def test_rows_stay_in_their_groups_when_the_grouping_column_is_varied():
+    data = simulated().assign(year=np.arange(120) % 10)
+    proj = ps.project(conjugate_reference("y ~ year + (1 | year)", data), "year + (1 | year)")
+    (curve,) = curves(proj.plot_effects()[0], "-")
+    slope = float(proj.idata["posterior"]["year"].mean())
+    expected = float(proj.predict().mean()) + slope * (curve[:, 0] - data.year.mean())
+    np.testing.assert_allclose(curve[:, 1], expected, atol=1e-9)
+
+
+def test_a_curve_stops_short_of_an_inverse_links_pole():
+    data = pd.DataFrame({"y": [1.0, 2, 3], "x": [0, 1, 0], "z": [0, 0, 1]})
+    linpred = np.tile(1 - 0.8 * data.x - 0.6 * data.z, (20, 1))  # -0.4 at x = z = 1
+    ref = ps.ReferenceModel.from_draws("y ~ x + z", data, "gamma", linpred, 5.0, link="inverse")
+    (ax,) = ps.project(ref, ref.terms).plot_effects(predictors="x")
+    expected = np.mean(1 / np.array([[1, 1, 0.4], [0.2, 0.2, 0.1]]), axis=1)
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], [expected] * 2, rtol=1e-5)
 
 
 def test_an_interaction_has_a_curve_for_each_level_within_its_own_range():
