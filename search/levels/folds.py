@@ -20,7 +20,7 @@ from projsel.search.evaluation import HeldOut, Scores
 from projsel.search.importance import Importance, Reweighted, Thinned
 from projsel.search.levels.factor import Effects
 from projsel.search.levels.scores import NewLevels, shared_out
-from projsel.search.levels.submodel import NewLevelLaw
+from projsel.search.levels.submodel import NewLevelSubmodel
 from projsel.search.likelihood import Likelihood
 from projsel.search.linearised import with_predictors
 from projsel.search.paths import Paths
@@ -29,7 +29,7 @@ from projsel.search.smoother import Smoother
 
 
 def _new_levels(
-    laws: list[NewLevelLaw], target: Floats, fits: TargetFits, reference: dict[str, Effects]
+    laws: list[NewLevelSubmodel], target: Floats, fits: TargetFits, reference: dict[str, Effects]
 ) -> tuple[Floats, list[Effects]]:
     """Apply each linear predictor's law, and join the results."""
     populations, effects = [], []
@@ -57,14 +57,14 @@ class _Scorer:
     def __call__(self, task: tuple[frozenset[str], Ints]) -> tuple[Scores, FitCount]:
         labels, rows = task
         projector, parts = self.projector.fork(), []
-        laws: list[NewLevelLaw] = []
+        laws: list[NewLevelSubmodel] = []
         if projector.returns_the_reference(labels, self.thinned.sample):
             return self.weighed.scores.take(rows), projector.count
         folds, levels = np.unique(self.levels[rows], return_inverse=True)
         for batch, targets in self.thinned:
             fits = projector.fit(labels, targets)
             laws = laws or [
-                NewLevelLaw.of(projector.layout(labels), smoother, self.levels, self.local)
+                NewLevelSubmodel.of(projector.layout(labels), smoother, self.levels, self.local)
                 for smoother in Smoother.each(projector, fits, targets)
             ]
             theirs = {label: own.of_draws(batch) for label, own in self.effects.items()}

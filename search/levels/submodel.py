@@ -29,6 +29,7 @@ from projsel.solver import Fits
 _MOST_CELLS = 50_000_000  # of X; beyond it the effects of crossed factors are held
 _MOST_COLUMNS = 2_000
 _ALONE = 1e-6  # 1 - h of a direction that only the level itself informs
+_LEAST_VARIANCE = 1e-6  # as a share of the largest, so that a singular Σ has an inverse
 
 
 class _Block(NamedTuple):
@@ -105,42 +106,62 @@ def _blocks(layout: Layout, smoother: Smoother, levels: Ints, local: list[int]) 
     return blocks
 
 
+class _Metric(NamedTuple):
+    """One component's effects, in coordinates where their covariance is I."""
+
+    root: Floats  # Σ^(1/2)
+    whitening: Floats  # Σ^(-1/2) for each level, less what that level's rows do not identify
+
+    @classmethod
+    def of(cls, layout: Layout, ambiguity: Ambiguity, covariance: Floats, c: int) -> "_Metric":
+        _, count, width, _ = layout.structure.components[c]
+        floor = _LEAST_VARIANCE * covariance.max() or 1.0
+        (root,) = square_root(covariance[None, c, :width, :width] + floor * np.eye(width))
+        whitening = np.tile(np.linalg.inv(root), (count, 1, 1))
+        if c == 0:
+            inverse = whitening[ambiguity.levels]
+            free = inverse @ ambiguity.free
+            whitening[ambiguity.levels] -= free @ np.linalg.pinv(free) @ inverse
+        return cls(root, whitening)
+
+    def whiten(self, effects: Floats) -> Floats:
+        """Take (any, levels, width) to (any, levels * width)."""
+        whitened = np.einsum("lab,slb->sla", self.whitening, effects)
+        return whitened.reshape(len(effects), whitened.shape[1] * whitened.shape[2])
+
+
 @dataclass(frozen=True, eq=False)
-class NewLevelLaw:
-    """For one submodel."""
+class NewLevelSubmodel:
+    """Takes one submodel's fits to its parameters for a new level."""
 
     layout: Layout
     components: dict[str, int]
-    ambiguity: Ambiguity
     anchored: dict[str, int]  # the other components that can trade with those
-    open_directions: Floats  # among the effects of the local components
-    nearest_move: Floats  # takes the gaps of both kinds of component to a move along them
+    metrics: dict[int, _Metric]  # of both kinds of component, in that order
+    null_space: Floats  # an orthonormal basis, among their whitened effects
     blocks: list[_Block]
 
     @classmethod
     def of(
         cls, layout: Layout, smoother: Smoother, levels: Ints, local: list[str]
-    ) -> "NewLevelLaw":
+    ) -> "NewLevelSubmodel":
         components, ambiguity = local_components(layout, local), Ambiguity.of(layout.problem)
         shared = ambiguity.shared * (np.abs(ambiguity.shared) > 1e-9)
-        directions = {c: shared[own.coefficients] for c, own in enumerate(layout.components) if own}
         anchored = {
-            own.label: c
-            for c, own in enumerate(layout.components)
-            if own and components and own.label not in components and directions[c].any()
+            each.label: c
+            for c, each in enumerate(layout.components)
+            if each and components and each.label not in components
+            if shared[each.coefficients].any()
         }
-        # In the prior's metric, so that a component takes no more of a gap than its fit gave it.
-        variances = smoother.covariance.max(axis=(1, 2), initial=0.0)
-        unit = variances[list(components.values())].max(initial=0.0)
-        weights = dict.fromkeys(components.values(), 1.0)
-        for c in anchored.values():
-            weights[c] = float(np.clip(np.sqrt(unit / max(variances[c], 1e-300)), 1e-3, 1e3))
-        by_row = np.repeat(list(weights.values()), [len(directions[c]) for c in weights])
-        stacked = np.vstack([shared[:0], *(directions[c] for c in weights)])
-        move = np.linalg.pinv(stacked * by_row[:, None], rcond=1e-9) * by_row
-        n_local = sum(len(directions[c]) for c in components.values())
+        metrics = {
+            c: _Metric.of(layout, ambiguity, smoother.covariance, c)
+            for c in (components | anchored).values()
+        }
+        directions = [metric.whiten(effects_of(layout, shared.T, c)) for c, metric in metrics.items()]
+        basis, sizes, _ = np.linalg.svd(np.hstack([shared.T[:, :0], *directions]).T, False)
+        null_space = basis[:, sizes > 1e-9 * sizes.max(initial=0.0)]
         blocks = _blocks(layout, smoother, levels, list(components.values()))
-        return cls(layout, components, ambiguity, anchored, stacked[:n_local], move, blocks)
+        return cls(layout, components, anchored, metrics, null_space, blocks)
 
     def _theirs(self, reference: dict[str, Effects], label: str, c: int) -> Effects:
         """Return the reference's draws of the effects that the submodel has too."""
@@ -154,19 +175,20 @@ class NewLevelLaw:
     def _nearest(self, fitted: Parameters, reference: dict[str, Effects]) -> list[Floats]:
         """Return v - v* for each local component."""
         gaps = [
-            effects_of(self.layout, fitted.coefficients, c)
-            - self._theirs(reference, label, c).values
+            self.metrics[c].whiten(
+                effects_of(self.layout, fitted.coefficients, c)
+                - self._theirs(reference, label, c).values
+            )
             for label, c in (self.components | self.anchored).items()
         ]
-        if 0 in self.components.values():
-            levels, free = self.ambiguity.levels, self.ambiguity.free
-            gaps[0][:, levels] -= (free @ free.swapaxes(1, 2) @ gaps[0][:, levels, :, None])[..., 0]
-        flat = np.hstack([gap.reshape(len(gap), -1) for gap in gaps])
-        moves = flat @ self.nearest_move.T
-        flat = flat[:, : len(self.open_directions)] - moves @ self.open_directions.T
-        gaps = gaps[: len(self.components)]
-        parts = np.split(flat, np.cumsum([gap[0].size for gap in gaps])[:-1], axis=1)
-        return [part.reshape(gap.shape) for part, gap in zip(parts, gaps, strict=True)]
+        flat = np.hstack(gaps)
+        flat -= flat @ self.null_space @ self.null_space.T
+        parts = np.split(flat, np.cumsum([gap.shape[1] for gap in gaps]), axis=1)
+        roots = [self.metrics[c].root for c in self.components.values()]
+        return [
+            part.reshape(len(part), -1, len(root)) @ root
+            for part, root in zip(parts, roots, strict=False)
+        ]
 
     def _deleted(self, omitted: Floats) -> Floats:
         """Return how each row's population part changes when its level is left out."""
