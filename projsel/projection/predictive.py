@@ -23,7 +23,10 @@ class Predictive(NamedTuple):
 
     @property
     def _dispersion(self) -> Floats | None:
-        return None if self.dispersion is None else self.dispersion[:, None]
+        """With an axis for the rows, unless it differs from row to row already."""
+        if self.dispersion is None or self.dispersion.ndim > 1 + len(self.family.dispersion_shape):
+            return self.dispersion
+        return self.dispersion[:, None]
 
     @property
     def has_mean(self) -> bool:

@@ -53,8 +53,22 @@ def _rule(size: int, is_outer: bool) -> tuple[Floats, Floats]:
 
 def square_root(covariance: Floats) -> Floats:
     """Return the symmetric root of each covariance, which changes smoothly from draw to draw."""
+    if covariance.shape[-1] == 1:
+        return np.sqrt(np.maximum(covariance, 0.0))
     values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))[:, None]) @ vectors.swapaxes(1, 2)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def _loadings(effects: Effects) -> Floats:
+    """Return ZΛ, as (draws, rows, width)."""
+    if effects.covariance.ndim == 3:
+        return effects.columns @ square_root(effects.covariance)
+    used, places = np.unique(effects.codes, return_inverse=True)
+    roots = square_root(effects.covariance[:, used])
+    loadings = np.zeros((len(roots), *effects.columns.shape))
+    for place, column in enumerate(effects.columns.T):
+        loadings += column[:, None] * roots[:, places, place]
+    return loadings
 
 
 def _summing(codes: Ints) -> sparse.csr_array:
@@ -132,7 +146,7 @@ class _Integral:
         self, likelihood: Likelihood, population: Floats, nesting: _Nesting, effects: list[Effects]
     ) -> None:
         self.likelihood, self.population, self.nesting = likelihood, population, nesting
-        inner, *outer = (each.columns @ square_root(each.covariance) for each in effects)
+        inner, *outer = map(_loadings, effects)
         padded = [
             (own[:, :, None] * np.eye(slot.max() + 1)[slot, :, None]).reshape(*population.shape, -1)
             for own, slot in zip(outer, nesting.slots, strict=True)
@@ -168,7 +182,7 @@ class _Integral:
         """Return the rows' log densities, their scores, and what multiplies columns by W."""
         density, h = self.likelihood(linpred), self.difference
         if self.likelihood.is_normal and self.likelihood.dispersion is not None:
-            weight = self.weights / self.likelihood.dispersion[:, None] ** 2
+            weight = self.weights / self.likelihood.dispersion.reshape(len(linpred), -1) ** 2
             score = weight * (self.likelihood.normal_response - linpred)
         else:
             below, above = self.likelihood(linpred - h), self.likelihood(linpred + h)
@@ -270,8 +284,9 @@ class _CategoryIntegral(_Integral):
 def _side_by_side(effects: Effects) -> Effects:
     """Return all linear predictors' effects as those of one factor, on rows repeated for each."""
     count, width = effects.n_predictors, len(effects.names)
-    own = effects.covariance.reshape(-1, count, width, width)
-    covariance = np.einsum("skab,kj->skajb", own, np.eye(count)).reshape(-1, *[count * width] * 2)
+    own = effects.covariance.reshape(-1, count, *effects.covariance.shape[1:])
+    covariance = np.einsum("sk...ab,kj->s...kajb", own, np.eye(count))
+    covariance = covariance.reshape(*covariance.shape[:-4], count * width, count * width)
     columns = np.einsum("na,kj->nkja", effects.columns, np.eye(count)).reshape(-1, count * width)
     codes, unused = np.repeat(effects.codes, count), np.empty((len(own), 0, count * width))
     return Effects(effects.names * count, codes, columns, unused, covariance)
@@ -309,11 +324,7 @@ def level_log_densities(
 
 def row_variances_of(effects: list[Effects]) -> Floats | None:
     """Return the variance that new effects give each row's linear predictor, as (draws, rows)."""
-    parts = [
-        each.covariance.reshape(len(each.covariance), -1)
-        @ (each.columns[:, :, None] * each.columns[:, None]).reshape(len(each.columns), -1).T
-        for each in effects
-    ]
+    parts = [(_loadings(each) ** 2).sum(axis=2) for each in effects]
     if not parts:
         return None
-    return unfolded(np.maximum(np.sum(parts, axis=0), 0.0), effects[0].predictor_shape)
+    return unfolded(np.sum(parts, axis=0), effects[0].predictor_shape)

@@ -69,7 +69,7 @@ class Effects(NamedTuple):
     codes: Ints  # (rows,)
     columns: Floats  # (rows, width)
     values: Floats  # (draws, levels, width)
-    covariance: Floats  # (draws, width, width)
+    covariance: Floats  # (draws, width, width), or (draws, levels, width, width) if levels differ
     predictor_shape: tuple[int, ...] = ()
 
     @property

@@ -5,7 +5,7 @@ level's rows with its effects integrated out (Merkle, Furr and Rabe-Hesketh 2019
 also the score. It is shared out among the level's rows, so that sums over rows still hold.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from projsel.projection.projected import batches
 from projsel.projection.projector import FitCount
 from projsel.search.evaluation import HeldOut, Scores
 from projsel.search.importance import Importance, Reweighted, Thinned
+from projsel.search.levels.dispersion import dispersion_by_level
 from projsel.search.levels.factor import Effects
 from projsel.search.levels.scores import NewLevels, shared_out
 from projsel.search.levels.submodel import NewLevelSubmodel
@@ -29,13 +30,16 @@ from projsel.search.smoother import Smoother
 
 
 def _new_levels(
-    laws: list[NewLevelSubmodel], target: Floats, fits: TargetFits, reference: dict[str, Effects]
+    submodels: list[NewLevelSubmodel],
+    target: Floats,
+    fits: TargetFits,
+    reference: dict[str, Effects],
 ) -> tuple[Floats, list[Effects]]:
-    """Apply each linear predictor's law, and join the results."""
+    """Apply each linear predictor's submodel, and join the results."""
     populations, effects = [], []
-    for k, (law, own) in enumerate(zip(laws, by_predictor(fits), strict=True)):
+    for k, (submodel, own) in enumerate(zip(submodels, by_predictor(fits), strict=True)):
         theirs = {label: each.of_predictor(k) for label, each in reference.items()}
-        population, found = law(with_predictors(target)[..., k], own, theirs)
+        population, found = submodel(with_predictors(target)[..., k], own, theirs)
         populations.append(population)
         effects.append(found)
     joined = [Effects.joined(parts, target.shape[2:]) for parts in zip(*effects, strict=True)]
@@ -57,21 +61,27 @@ class _Scorer:
     def __call__(self, task: tuple[frozenset[str], Ints]) -> tuple[Scores, FitCount]:
         labels, rows = task
         projector, parts = self.projector.fork(), []
-        laws: list[NewLevelSubmodel] = []
+        submodels: list[NewLevelSubmodel] = []
         if projector.returns_the_reference(labels, self.thinned.sample):
             return self.weighed.scores.take(rows), projector.count
         folds, levels = np.unique(self.levels[rows], return_inverse=True)
         for batch, targets in self.thinned:
             fits = projector.fit(labels, targets)
-            laws = laws or [
+            submodels = submodels or [
                 NewLevelSubmodel.of(projector.layout(labels), smoother, self.levels, self.local)
                 for smoother in Smoother.each(projector, fits, targets)
             ]
             theirs = {label: own.of_draws(batch) for label, own in self.effects.items()}
             smoothed = projector.divergence.smoothed(fits, targets)
-            population, effects = _new_levels(laws, smoothed, fits, theirs)
-            likelihood = self.likelihood.of_draws(batch).of_rows(rows)
-            likelihood = Thinned.likelihood_with(likelihood, [projector.dispersion(fits, targets)])
+            population, effects = _new_levels(submodels, smoothed, fits, theirs)
+            first = submodels[0]  # a family with a dispersion has no other
+            dispersion = dispersion_by_level(
+                projector, fits, targets, first.weights, self.levels, first.residual_degrees
+            )
+            likelihood = replace(
+                self.likelihood.of_draws(batch).of_rows(rows),
+                dispersion=None if dispersion is None else dispersion[:, self.levels[rows]],
+            )
             model = NewLevels(
                 likelihood, population[:, rows], levels, [own.of_rows(rows) for own in effects]
             )

@@ -1,17 +1,20 @@
-"""A submodel's law for a new level: its population part, and the covariances of its effects.
+"""A submodel's parameters for a new level: its population part, and the covariances of its effects.
 
 A fold's weights make the reference's population parameters those without level j, but that level's
-own effects stay in every draw. Three steps keep them out of the submodel:
+effects stay in every draw. Three steps keep them out of the submodel:
 
-1. Where the projection is not unique, take the group effects v nearest to the reference's v*. The
-   population coefficients then follow the reference's, and not the observed levels' effects.
-2. The covariance is the reference's own, plus what the submodel adds to the effects' scatter.
+1. Where the projection is not unique, take the group effects v that minimise
+   (v - v*)'Σ⁻¹(v - v*), for the reference's v* and the submodel's Σ. The population coefficients
+   are then the reference's plus the generalised least-squares fit of the omitted terms, as in
+   ``project``. In another metric they would not be, where intercepts and slopes are correlated.
+2. The covariance is the reference's, plus what the submodel adds to the other levels' scatter.
 3. What is left, t = η - Xβ - Zv*, is what the submodel omits. Level j's share in fitting it is
    taken out by the block form of the deletion formula, with V = W⁻¹ + ZΛΛ'Z' and A = X'V⁻¹X + P:
    Δβ = -(A - Xⱼ'Vⱼ⁻¹Xⱼ)⁻¹Xⱼ'Vⱼ⁻¹tⱼ.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +22,7 @@ from scipy.linalg import solve_triangular
 
 from projsel.arrays import Floats, Ints
 from projsel.mixed import Layout
-from projsel.projection.ambiguity import Ambiguity, semidefinite
+from projsel.projection.ambiguity import Ambiguity
 from projsel.projection.population import Parameters, effects_of, lost_to_shrinkage
 from projsel.search.levels.density import square_root
 from projsel.search.levels.factor import Effects, effects_in, local_components
@@ -140,6 +143,8 @@ class NewLevelSubmodel:
     metrics: dict[int, _Metric]  # of both kinds of component, in that order
     null_space: Floats  # an orthonormal basis, among their whitened effects
     blocks: list[_Block]
+    levels: Ints  # each row's
+    weights: Floats  # the smoother's
 
     @classmethod
     def of(
@@ -157,11 +162,23 @@ class NewLevelSubmodel:
             c: _Metric.of(layout, ambiguity, smoother.covariance, c)
             for c in (components | anchored).values()
         }
-        directions = [metric.whiten(effects_of(layout, shared.T, c)) for c, metric in metrics.items()]
+        directions = [
+            metric.whiten(effects_of(layout, shared.T, c)) for c, metric in metrics.items()
+        ]
         basis, sizes, _ = np.linalg.svd(np.hstack([shared.T[:, :0], *directions]).T, False)
         null_space = basis[:, sizes > 1e-9 * sizes.max(initial=0.0)]
         blocks = _blocks(layout, smoother, levels, list(components.values()))
-        return cls(layout, components, anchored, metrics, null_space, blocks)
+        return cls(
+            layout, components, anchored, metrics, null_space, blocks, levels, smoother.weights
+        )
+
+    @cached_property
+    def residual_degrees(self) -> Floats:
+        """Each level's observations, less the degrees of freedom that its effects take."""
+        degrees = np.bincount(self.levels, self.layout.design.observations.weights)
+        for block in self.blocks:
+            degrees[self.levels[block.rows[:, 0]]] -= (1 - (1 - block.shrink) ** 2).sum(axis=1)
+        return np.maximum(degrees, 0.0)
 
     def _theirs(self, reference: dict[str, Effects], label: str, c: int) -> Effects:
         """Return the reference's draws of the effects that the submodel has too."""
@@ -205,6 +222,23 @@ class NewLevelSubmodel:
             change[block.rows] = -block.whiten(block.left @ (factors[..., None] * along), back=True)
         return change.T * (self.layout.problem.weights > 0)
 
+    def _covariances(self, c: int, theirs: Effects, values: Floats, lost: Floats) -> Floats:
+        """Return Σ without each effect's level of the factor that is left out."""
+        (_, count, width), blocks = values.shape, self.layout.structure.blocks
+        added = values[..., None] * values[:, :, None]
+        added -= theirs.values[..., None] * theirs.values[:, :, None]
+        folds = np.zeros(count, np.int64)
+        folds[theirs.codes] = self.levels
+        by_fold = np.zeros((len(values), folds.max() + 1, width, width))
+        np.add.at(by_fold, (slice(None), folds), added)
+        n_others = np.maximum(count - np.bincount(folds), 1)[:, None, None]
+        others = (by_fold.sum(axis=1, keepdims=True) - by_fold) / n_others
+        is_free = np.zeros((width, width))
+        for _, first, size in blocks[blocks[:, 0] == c]:
+            is_free[first : first + size, first : first + size] = 1.0
+        change = (others + lost[:, None, c, :width, :width] / count) * is_free
+        return (theirs.covariance[:, None] + change)[:, folds]
+
     def __call__(
         self, target: Floats, fits: Fits, reference: dict[str, Effects]
     ) -> tuple[Floats, list[Effects]]:
@@ -217,13 +251,8 @@ class NewLevelSubmodel:
         if theirs:
             lost, gaps = lost_to_shrinkage(layout, fitted), self._nearest(fitted, reference)
             for c, own, gap in zip(self.components.values(), theirs, gaps, strict=True):
-                values, (_, count, width) = own.values + gap, gap.shape
-                scatter = values.swapaxes(1, 2) @ values + lost[:, c, :width, :width]
-                added = (scatter - own.values.swapaxes(1, 2) @ own.values) / count
-                is_free = np.zeros((width, width))
-                for _, first, size in layout.structure.blocks[layout.structure.blocks[:, 0] == c]:
-                    is_free[first : first + size, first : first + size] = 1.0
-                covariance = semidefinite(own.covariance + added * is_free)
+                values = own.values + gap
+                covariance = self._covariances(c, own, values, lost)
                 effects.append(own._replace(values=values, covariance=covariance))
                 population -= effects[-1].contribution()
                 omitted += own._replace(values=gap).contribution()

@@ -6,12 +6,14 @@ import pytest
 from scipy import special, stats
 
 import projsel as ps
+from benchmarks.brute_force import GROWTH, new_level_score
 from benchmarks.population import as_outside_draws, simulate
 from projsel.design import Observations
 from projsel.families import get_family
 from projsel.search.levels.density import level_log_densities
 from projsel.search.levels.factor import Effects
 from projsel.search.likelihood import Likelihood
+from projsel.search.psis import smooth_log_weights
 from tests.references import conjugate_reference, simulated
 
 QUICK = {"n_draws": 100, "n_clusters": 5, "seed": 1}
@@ -21,7 +23,7 @@ FORMULA = "y ~ x + z + w + v + (1 | g)"
 @pytest.fixture(scope="module")
 def ref():
     data = simulate(np.random.default_rng(0), "gaussian", 30, 5)
-    return ps.fit_reference(FORMULA, data, draws=400, seed=1)
+    return ps.fit_reference(FORMULA, data, prior="normal", draws=400, seed=1)
 
 
 @pytest.fixture(scope="module")
@@ -55,16 +57,73 @@ def test_it_also_names_a_nearly_constant_predictor_and_an_outer_factor(ref):
     assert "'g' can stand in for 'near', '(1 | block)'," in notes
 
 
-def test_the_references_score_and_its_error_are_taken_over_levels(ref, by_level):
+def test_the_references_score_and_its_error_are_taken_over_levels(ref):
     posterior, data = ref.idata["posterior"], ref.data
     sd, sigma = (posterior[name].values.ravel() for name in ("sd(1|g)", "sigma"))
     residuals = (data.y.to_numpy() - np.concatenate(ref.linpred(groups=False))).reshape(-1, 30, 5)
     covariance = sd[:, None, None] ** 2 + sigma[:, None, None] ** 2 * np.eye(5)
     squares = np.einsum("sja,sab,sjb->sj", residuals, np.linalg.inv(covariance), residuals)
     densities = -(squares + np.linalg.slogdet(2 * np.pi * covariance)[1][:, None]) / 2
-    by_hand = -special.logsumexp(-densities, 0, 1 / len(sd))
-    assert by_level.reference_elpd == pytest.approx(by_hand.sum(), abs=0.3)
-    assert by_level.summary().elpd_se.iloc[-1] == pytest.approx(by_hand.std() * 30**0.5, rel=0.08)
+    sel = ps.select(ref, group="g", order=ref.terms, n_draws=len(sd), seed=1)
+    # Smoothing moves the score by an amount that depends on the draws, so it is done here too.
+    log_weights, _ = smooth_log_weights(-densities.T, sel._result.held_out.efficiency)
+    by_hand = special.logsumexp(densities.T + log_weights, axis=1)
+    assert sel.reference_elpd == pytest.approx(by_hand.sum())
+    assert sel.summary().elpd_se.iloc[-1] == pytest.approx(by_hand.std(ddof=1) * 30**0.5)
+
+
+@pytest.fixture(scope="module")
+def growth():
+    """Return data in which diet changes the slope, and draws of their linear predictor.
+
+    The noise is so small that a level's line depends on its rows alone. So the same draws, less one
+    level's rows, are the posterior without that level.
+    """
+    rng, g, t = np.random.default_rng(0), np.arange(120) // 5, np.arange(120) % 5 / 4
+    effects = rng.multivariate_normal([0, 0], [[0.25, -0.7], [-0.7, 2.25]], 24)
+    lines = effects + np.outer(np.arange(24) % 2, [0, 6]) + 0.005 * rng.normal(size=(200, 24, 2))
+    linpred = lines[:, g, 0] + lines[:, g, 1] * t
+    y = linpred[0] + 0.02 * rng.normal(size=120)
+    return pd.DataFrame({"y": y, "t": t, "diet": np.array(["a", "b"])[g % 2], "g": g}), linpred
+
+
+def growth_reference(growth, rows):
+    data, linpred = growth
+    return ps.ReferenceModel.from_draws(GROWTH, data[rows], "gaussian", linpred[:, rows], 0.02)
+
+
+def test_a_group_level_factor_before_its_interaction_scores_as_its_projections_do(growth):
+    data, order = growth[0], ["t", "(1 | g)", "(t | g)", "diet"]
+    projected = np.zeros(2)
+    for level, rows in data.groupby("g"):
+        without = growth_reference(growth, data.g != level)
+        models = [ps.project(without, order[:size], seed=level) for size in (3, 4)]
+        projected += [new_level_score(model, rows) for model in models]
+    sel = ps.select(growth_reference(growth, data.g >= 0), group="g", order=order, seed=1)
+    np.testing.assert_allclose(sel.summary().elpd[3:], projected, atol=2)
+
+
+def test_test_data_are_scored_by_the_projection_itself(growth):
+    data, order = growth[0], ["t", "(1 | g)", "(t | g)", "diet"]
+    train, test = growth_reference(growth, data.g > 3), data[data.g <= 3]
+    sel = ps.select(train, cv="test", test_data=test, group="g", order=order, seed=1)
+    model = ps.project(train, order, seed=1)
+    expected = sum(new_level_score(model, rows) for _, rows in test.groupby("g"))
+    assert sel.summary().elpd[4] == pytest.approx(expected)
+
+
+def test_a_level_does_not_widen_the_dispersion_that_it_is_scored_with(growth):
+    data, line = growth[0], growth[1][0]
+    ref = growth_reference((data, np.tile(line, (30, 1))), data.g >= 0)
+    columns, expected = np.c_[np.ones(120), data.t], 0.0
+    for level in range(24):
+        held = (data.g == level).to_numpy()
+        coefficients = np.linalg.lstsq(columns[~held], line[~held])[0]
+        sd = np.sqrt(0.02**2 + np.mean((line - columns @ coefficients)[~held] ** 2))
+        expected += stats.norm.logpdf(data.y[held], columns[held] @ coefficients, sd).sum()
+    elpd = ps.select(ref, group="g", order=["t"], seed=1).summary().elpd[1]
+    # No draws enter. The gap is the second-order gain of refitting the line to the other levels.
+    assert elpd == pytest.approx(expected, abs=0.1)
 
 
 def test_refits_in_folds_agree_and_take_errors_over_levels(ref, by_level):
@@ -121,7 +180,9 @@ def test_a_levels_joint_density_is_its_integral(name, structure):
 @pytest.mark.parametrize("structure", ["(x | g)", "(1 | g/k)", "(1 | g) + (1 | h)"])
 def test_other_factors_and_slopes_go_with_it(structure):
     data = simulate(np.random.default_rng(3), "poisson", 25, 6)
-    ref = ps.fit_reference(f"y ~ x + w + {structure}", data, "poisson", draws=200, seed=1)
+    ref = ps.fit_reference(
+        f"y ~ x + w + {structure}", data, "poisson", prior="normal", draws=200, seed=1
+    )
     sel = ps.select(ref, group="g", **QUICK)
     assert set(sel.ranking[:3]) >= {"x", "w"}
     assert sel.summary().elpd_diff.iloc[-2:].abs().max() < 4
@@ -145,7 +206,7 @@ def test_a_bad_group_is_named_with_the_fix(group, message):
 def test_an_idle_enclosing_factor_gets_no_credit_for_an_omitted_predictor():
     data = simulate(np.random.default_rng(0), "gaussian", 24, 4, effect=2.0)
     data["h"] = data.g // 2
-    ref = ps.fit_reference("y ~ x + w + (1 | h) + (1 | g)", data, draws=300, seed=1)
+    ref = ps.fit_reference("y ~ x + w + (1 | h) + (1 | g)", data, prior="normal", draws=300, seed=1)
     elpd = ps.select(ref, group="g", order=["x", "(1 | g)", "(1 | h)"], seed=1).summary().elpd
     fits = [ps.fit_mixed(f"y ~ x + (1 | g){more}", data) for more in ("", " + (1 | h)")]
     assert elpd[3] - elpd[2] < 2 * (fits[1].loglik - fits[0].loglik) + 1
