@@ -29,13 +29,14 @@ SURPRISING, MANY_DRAWS = -6.0, 5_000  # few draws reach so far into the tail
 GRID = np.linspace(-6, 6, 241)
 PLANE = np.array(list(itertools.product(GRID[20:-20:4], repeat=2)))  # to 5 sd, in steps of 0.2
 
-GROWTH = "y ~ t * diet + (t | g)"
+GROWTH, ADDITIVE = "y ~ t * diet + (t | g)", "y ~ t + diet + (t | g)"
 NEEDS = {"t": [], "diet": [], "(1 | g)": [], "t:diet": ["t", "diet"], "(t | g)": ["t", "(1 | g)"]}
 GROWTH_CASES = {
-    "Gaussian": "gaussian",
-    "Poisson": "poisson",
-    "Negative binomial": "negative_binomial",
-    "ChickWeight": "gaussian",
+    "Gaussian": (GROWTH, "gaussian"),
+    "Gaussian, additive": (ADDITIVE, "gaussian"),
+    "Poisson": (GROWTH, "poisson"),
+    "Negative binomial": (GROWTH, "negative_binomial"),
+    "ChickWeight": (GROWTH, "gaussian"),
 }
 
 
@@ -135,18 +136,14 @@ def growth(case, seed):
     return pd.DataFrame({"y": y, "t": t, "diet": np.array(list("abc"))[g % 3], "g": g})
 
 
-def valid_orders():
-    return [
+def term_sets(labels):
+    """Return each set of terms that starts a valid order, with one such order."""
+    orders = [
         order
-        for order in itertools.permutations(NEEDS)
+        for order in itertools.permutations(term for term in NEEDS if term in labels)
         if all(set(NEEDS[term]) <= set(order[:place]) for place, term in enumerate(order))
     ]
-
-
-def term_sets():
-    """Return each set of terms that starts a valid order, with one such order."""
-    sizes = range(len(NEEDS) + 1)
-    return {frozenset(order[:size]): order for size in sizes for order in valid_orders()}
+    return {frozenset(order[:size]): order for size in range(len(labels) + 1) for order in orders}
 
 
 def counts_log_density(posterior, linpred, y):
@@ -185,37 +182,42 @@ def new_level_score(model, rows):
 
 def one_growth_fold(key):
     case, seed, fold = key
-    data, options = growth(case, seed), {"seed": fold, "n_jobs": 1}
+    (formula, family), options = GROWTH_CASES[case], {"seed": fold, "n_jobs": 1}
+    data = growth(case, seed)
     train, rows = data[data.g != fold], data[data.g == fold]
-    ref = ps.fit_reference(GROWTH, train, GROWTH_CASES[case], prior="normal", **SAMPLING | options)
-    return [new_level_score(ps.project(ref, list(terms), **options), rows) for terms in term_sets()]
+    ref = ps.fit_reference(formula, train, family, prior="normal", **SAMPLING | options)
+    models = (ps.project(ref, list(terms), **options) for terms in term_sets(ref.terms))
+    return [new_level_score(model, rows) for model in models]
 
 
 def compare_growth(case, seed):
     """Return a cell for each set of terms, and then the worst error in tolerances."""
-    data, options = growth(case, seed), {"seed": seed, "n_jobs": 1}
+    (formula, family), options = GROWTH_CASES[case], {"seed": seed, "n_jobs": 1}
+    data = growth(case, seed)
     keys = [[case, seed, fold] for fold in range(data.g.nunique())]
     truth = np.sum(list(resumable("brute_force_slopes", keys, one_growth_fold)), axis=0)
-    ref = ps.fit_reference(GROWTH, data, GROWTH_CASES[case], prior="normal", **options)
+    ref = ps.fit_reference(formula, data, family, prior="normal", **options)
+    sets = term_sets(ref.terms)
     tables = {
         order: ps.select(ref, order=order, group="g", **options).summary()
-        for order in set(term_sets().values())
+        for order in set(sets.values())
     }
-    table = pd.DataFrame([tables[order].loc[len(terms)] for terms, order in term_sets().items()])
+    table = pd.DataFrame([tables[order].loc[len(terms)] for terms, order in sets.items()])
     errors = table.elpd.to_numpy() - truth
-    cells = [f"{elpd:.1f} ({error:+.1f})" for elpd, error in zip(truth, errors, strict=True)]
-    return [*cells, f"{(np.abs(errors) / np.maximum(2, table.elpd_se / 5)).max():.2f}"]
+    cells = {
+        terms: f"{elpd:.1f} ({error:+.1f})"
+        for terms, elpd, error in zip(sets, truth, errors, strict=True)
+    }
+    worst = (np.abs(errors) / np.maximum(2, table.elpd_se / 5)).max()
+    return [*(cells.get(terms, "-") for terms in term_sets(NEEDS)), f"{worst:.2f}"]
 
 
 def slopes(seeds):
-    cells = [(case, seed) for seed in seeds for case in GROWTH_CASES]
-    names = [" + ".join(term for term in NEEDS if term in terms) or "1" for terms in term_sets()]
-    print_table(
-        ["Terms", *(f"{case}, seed {seed}" for case, seed in cells)],
-        zip(
-            [*names, "Worst, in tolerances"], *itertools.starmap(compare_growth, cells), strict=True
-        ),
-    )
+    names = [" + ".join(sorted(terms, key=list(NEEDS).index)) or "1" for terms in term_sets(NEEDS)]
+    for seed in seeds:
+        columns = [compare_growth(case, seed) for case in GROWTH_CASES]
+        rows = zip([*names, "Worst, in tolerances"], *columns, strict=True)
+        print_table([f"Terms (seed {seed})", *GROWTH_CASES], rows)
 
 
 def intercepts(seeds):

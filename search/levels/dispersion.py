@@ -16,9 +16,7 @@ from projsel.families import GeneralFamily
 from projsel.projection import Projector, Targets
 from projsel.projection.divergences import TargetFits
 
-_STEP = (
-    0.05  # of the misfit, for a slope: about a level's share, and far above a solver's tolerance
-)
+_STEP = 0.05  # of the misfit: about one level's share, and far above a solver's tolerance
 
 
 def _share_of_the_others(by_level: Floats) -> Floats:

@@ -181,13 +181,21 @@ class NewLevelSubmodel:
         return np.maximum(degrees, 0.0)
 
     def _theirs(self, reference: dict[str, Effects], label: str, c: int) -> Effects:
-        """Return the reference's draws of the effects that the submodel has too."""
-        component, own = self.layout.components[c], reference[label]
+        """Return v*: the reference's effects that the submodel has too, given those that it lacks.
+
+        Only that residual is free of trends in the group-level predictors. The part that an omitted
+        slope predicts counts as omitted with it.
+        """
+        component, effects = self.layout.components[c], reference[label]
         assert component is not None
-        kept = [own.names.index(name) for name in component.effects]
-        return own._replace(
-            values=own.values[:, :, kept], covariance=own.covariance[:, kept][:, :, kept]
-        )
+        kept = [effects.names.index(name) for name in component.effects]
+        values, covariance = effects.values[:, :, kept], effects.covariance[:, kept][:, :, kept]
+        if omitted := [place for place in range(len(effects.names)) if place not in kept]:
+            rows = effects.covariance[:, omitted]
+            slopes = np.linalg.pinv(rows[:, :, omitted], hermitian=True) @ rows[:, :, kept]
+            values = values - effects.values[:, :, omitted] @ slopes
+            covariance = covariance - rows[:, :, kept].swapaxes(1, 2) @ slopes
+        return effects._replace(values=values, covariance=covariance)
 
     def _nearest(self, fitted: Parameters, reference: dict[str, Effects]) -> list[Floats]:
         """Return v - v* for each local component."""

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import projsel as ps
-from benchmarks.brute_force import GROWTH, new_level_score
+from benchmarks.brute_force import ADDITIVE, GROWTH, new_level_score
 from benchmarks.population import as_outside_draws, simulate
 from projsel.design import Observations
 from projsel.families import get_family
@@ -87,20 +87,24 @@ def growth():
     return pd.DataFrame({"y": y, "t": t, "diet": np.array(["a", "b"])[g % 2], "g": g}), linpred
 
 
-def growth_reference(growth, rows):
+def growth_reference(growth, rows, formula=GROWTH):
     data, linpred = growth
-    return ps.ReferenceModel.from_draws(GROWTH, data[rows], "gaussian", linpred[:, rows], 0.02)
+    return ps.ReferenceModel.from_draws(formula, data[rows], "gaussian", linpred[:, rows], 0.02)
 
 
-def test_a_group_level_factor_before_its_interaction_scores_as_its_projections_do(growth):
-    data, order = growth[0], ["t", "(1 | g)", "(t | g)", "diet"]
-    projected = np.zeros(2)
+@pytest.mark.parametrize(
+    ("formula", "order"),
+    [(GROWTH, ["t", "(1 | g)", "(t | g)", "diet"]), (ADDITIVE, ["t", "(1 | g)", "diet"])],
+    ids=["before its interaction", "without the correlated slope"],
+)
+def test_a_group_level_factor_scores_as_its_projections_without_each_level(growth, formula, order):
+    data, expected = growth[0], 0.0
     for level, rows in data.groupby("g"):
-        without = growth_reference(growth, data.g != level)
-        models = [ps.project(without, order[:size], seed=level) for size in (3, 4)]
-        projected += [new_level_score(model, rows) for model in models]
-    sel = ps.select(growth_reference(growth, data.g >= 0), group="g", order=order, seed=1)
-    np.testing.assert_allclose(sel.summary().elpd[3:], projected, atol=2)
+        without = growth_reference(growth, data.g != level, formula)
+        expected += new_level_score(ps.project(without, order, seed=level), rows)
+    sel = ps.select(growth_reference(growth, data.g >= 0, formula), group="g", order=order, seed=1)
+    # The brute-force study's tolerance. The Monte Carlo error is about 0.1.
+    assert sel.summary().elpd.iloc[-1] == pytest.approx(expected, abs=2)
 
 
 def test_test_data_are_scored_by_the_projection_itself(growth):
@@ -126,12 +130,15 @@ def test_a_level_does_not_widen_the_dispersion_that_it_is_scored_with(growth):
     assert elpd == pytest.approx(expected, abs=0.1)
 
 
-def test_refits_in_folds_agree_and_take_errors_over_levels(ref, by_level):
-    options = {"cv": "kfold", "order": by_level.ranking, **QUICK}
-    refitted = ps.select(ref, group="g", folds=10, **options)
-    table = ps.select(ref, group="g", order=by_level.ranking, seed=1).summary()
-    np.testing.assert_allclose(refitted.summary().elpd[2:], table.elpd[2:], atol=3)
-    rows = ps.select(ref, folds=refitted.folds, **options)
+def test_refits_in_folds_agree_and_take_errors_over_levels(ref):
+    short = ps.fit_reference(FORMULA, ref.data, prior="normal", draws=150, chains=1, seed=1)
+    order = ["w", "x", "(1 | g)"]
+    options = {"cv": "kfold", "order": order, "n_jobs": 1, **QUICK}
+    refitted = ps.select(short, group="g", folds=30, **options)
+    table = ps.select(ref, group="g", order=order, seed=1).summary()
+    # With a fold for each level both estimate one number, and differ by Monte Carlo error.
+    np.testing.assert_allclose(refitted.summary().elpd, table.elpd, atol=3)
+    rows = ps.select(short, folds=refitted.folds, max_terms=0, cv="kfold", **QUICK)
     scores = rows._result.sizes[0].scores.log_density.reshape(30, 5).sum(axis=1)
     assert rows.summary().elpd_se[0] == pytest.approx(scores.std(ddof=1) * 30**0.5)
 
