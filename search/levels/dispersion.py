@@ -36,16 +36,16 @@ def dispersion_by_level(
     projector: Projector,
     fits: TargetFits,
     targets: Targets,
-    weights: Floats,
     levels: Ints,
     degrees: Floats,
 ) -> Floats | None:
-    """Return (draws, levels) and any axis of parameters. ``weights`` are the smoother's."""
+    """Return (draws, levels) and any axis of parameters. ``degrees`` are the residuals'."""
     family, divergence = projector.family, projector.divergence
     if (dispersion := projector.dispersion(fits, targets)) is None:
         return None
-    residuals = divergence.smoothed(fits, targets) - fits.linpred
-    squares, misfit = weights * residuals**2, projector.misfit_of_new_rows(fits, targets)
+    at_fits, residuals = divergence.working(fits, targets), targets.linpred - fits.linpred
+    # A score times a residual is a row's influence on a scale, also where the tails are not normal.
+    squares, misfit = np.abs(at_fits.score * residuals), projector.misfit_of_new_rows(fits, targets)
     ratios = _misfit_ratios(squares, levels, degrees)
 
     def projected(misfit: Floats, noise: Floats, linpred: Floats) -> Floats:
@@ -56,7 +56,7 @@ def dispersion_by_level(
     if family.is_scaled:
         return projected(misfit * ratios.T, targets.noise, fits.linpred).T
     if isinstance(family, GeneralFamily):
-        wider = family.widened(dispersion, _STEP * squares.sum(axis=1) / weights.sum())
+        wider = family.widened(dispersion, _STEP * squares.sum(axis=1) / at_fits.weight.sum(axis=1))
     else:
         farther = fits.linpred - (np.sqrt(1 + _STEP) - 1) * residuals
         wider = projected((1 + _STEP) * misfit, targets.noise, farther)

@@ -74,10 +74,8 @@ class _Scorer:
             theirs = {label: own.of_draws(batch) for label, own in self.effects.items()}
             smoothed = projector.divergence.smoothed(fits, targets)
             population, effects = _new_levels(submodels, smoothed, fits, theirs)
-            first = submodels[0]  # a family with a dispersion has no other
-            dispersion = dispersion_by_level(
-                projector, fits, targets, first.weights, self.levels, first.residual_degrees
-            )
+            degrees = submodels[0].residual_degrees  # a family with a dispersion has no other
+            dispersion = dispersion_by_level(projector, fits, targets, self.levels, degrees)
             likelihood = replace(
                 self.likelihood.of_draws(batch).of_rows(rows),
                 dispersion=None if dispersion is None else dispersion[:, self.levels[rows]],

@@ -144,7 +144,6 @@ class NewLevelSubmodel:
     null_space: Floats  # an orthonormal basis, among their whitened effects
     blocks: list[_Block]
     levels: Ints  # each row's
-    weights: Floats  # the smoother's
 
     @classmethod
     def of(
@@ -168,9 +167,7 @@ class NewLevelSubmodel:
         basis, sizes, _ = np.linalg.svd(np.hstack([shared.T[:, :0], *directions]).T, False)
         null_space = basis[:, sizes > 1e-9 * sizes.max(initial=0.0)]
         blocks = _blocks(layout, smoother, levels, list(components.values()))
-        return cls(
-            layout, components, anchored, metrics, null_space, blocks, levels, smoother.weights
-        )
+        return cls(layout, components, anchored, metrics, null_space, blocks, levels)
 
     @cached_property
     def residual_degrees(self) -> Floats:

@@ -130,13 +130,34 @@ def test_a_level_does_not_widen_the_dispersion_that_it_is_scored_with(growth):
     assert elpd == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.parametrize(
+    ("name", "shape"), [("gamma", 30), ("negative_binomial", 30), ("beta", 60)]
+)
+def test_nor_does_it_widen_a_shape(name, shape):
+    rng, g, t = np.random.default_rng(0), np.arange(192) // 8, np.arange(192) % 8 / 7
+    linpred = 1.5 + 0.2 * rng.normal(size=24)[g] + (0.5 + 0.7 * rng.normal(size=24)[g]) * t
+    y = get_family(name).sample(rng, linpred[None], np.full((1, 1), shape), 1.0)[0]
+    data = pd.DataFrame({"y": y, "t": t, "g": g})
+
+    def reference(rows):
+        draws = np.tile(linpred[rows], (30, 1))
+        return ps.ReferenceModel.from_draws("y ~ t + (t | g)", data[rows], name, draws, shape)
+
+    models = (ps.project(reference(g != j), "t", n_draws=2) for j in range(24))
+    expected = sum(model.log_density(data[g == j]).sum() for j, model in enumerate(models))
+    elpd = ps.select(reference(g >= 0), group="g", order=["t"], seed=1).summary().elpd[1]
+    # No draws enter. With the level left in its shape, each of these scores is over 2 too high.
+    assert elpd == pytest.approx(float(expected), abs=1)
+
+
 def test_refits_in_folds_agree_and_take_errors_over_levels(ref):
     short = ps.fit_reference(FORMULA, ref.data, prior="normal", draws=150, chains=1, seed=1)
     order = ["w", "x", "(1 | g)"]
     options = {"cv": "kfold", "order": order, "n_jobs": 1, **QUICK}
     refitted = ps.select(short, group="g", folds=30, **options)
     table = ps.select(ref, group="g", order=order, seed=1).summary()
-    # With a fold for each level both estimate one number, and differ by Monte Carlo error.
+    # With a fold for each level both estimate one number, and differ by Monte Carlo error,
+    # whose standard deviation is about 0.5.
     np.testing.assert_allclose(refitted.summary().elpd, table.elpd, atol=3)
     rows = ps.select(short, folds=refitted.folds, max_terms=0, cv="kfold", **QUICK)
     scores = rows._result.sizes[0].scores.log_density.reshape(30, 5).sum(axis=1)
