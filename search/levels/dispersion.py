@@ -26,7 +26,7 @@ def _share_of_the_others(by_level: Floats) -> Floats:
 
 def _misfit_ratios(squares: Floats, levels: Ints, degrees: Floats) -> Floats:
     """Return φ₋ⱼ / φ as (draws, levels); 1 if the other levels leave no degree of freedom."""
-    by_level = np.array([np.bincount(levels, each) for each in squares])
+    by_level = np.array([np.bincount(levels, each) for each in squares], dtype=float)
     others = _share_of_the_others(degrees)
     is_estimable = degrees.sum() - degrees >= 1
     return np.where(is_estimable, _share_of_the_others(by_level) / others.clip(1e-300), 1.0)

@@ -235,7 +235,7 @@ class NewLevelSubmodel:
         folds = np.zeros(count, np.int64)
         folds[theirs.codes] = self.levels
         by_fold = np.zeros((len(values), folds.max() + 1, width, width))
-        np.add.at(by_fold, (slice(None), folds), added)
+        np.add.at(by_fold.swapaxes(0, 1), folds, added.swapaxes(0, 1))
         n_others = np.maximum(count - np.bincount(folds), 1)[:, None, None]
         others = (by_fold.sum(axis=1, keepdims=True) - by_fold) / n_others
         is_free = np.zeros((width, width))
