@@ -1,17 +1,20 @@
-"""A submodel's law for a new level: its population part, and the covariances of its effects.
+"""A submodel's parameters for a new level: its population part, and the covariances of its effects.
 
 A fold's weights make the reference's population parameters those without level j, but that level's
-own effects stay in every draw. Three steps keep them out of the submodel:
+effects stay in every draw. Three steps keep them out of the submodel:
 
-1. Where the projection is not unique, take the group effects v nearest to the reference's v*. The
-   population coefficients then follow the reference's, and not the observed levels' effects.
-2. The covariance is the reference's own, plus what the submodel adds to the effects' scatter.
+1. Where the projection is not unique, take the group effects v that minimise
+   (v - v*)'Σ⁻¹(v - v*), for the reference's v* and the submodel's Σ. The population coefficients
+   are then the reference's plus the generalised least-squares fit of the omitted terms, as in
+   ``project``. In another metric they would not be, where intercepts and slopes are correlated.
+2. The covariance is the reference's, plus what the submodel adds to the other levels' scatter.
 3. What is left, t = η - Xβ - Zv*, is what the submodel omits. Level j's share in fitting it is
    taken out by the block form of the deletion formula, with V = W⁻¹ + ZΛΛ'Z' and A = X'V⁻¹X + P:
    Δβ = -(A - Xⱼ'Vⱼ⁻¹Xⱼ)⁻¹Xⱼ'Vⱼ⁻¹tⱼ.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +22,7 @@ from scipy.linalg import solve_triangular
 
 from projsel.arrays import Floats, Ints
 from projsel.mixed import Layout
-from projsel.projection.ambiguity import Ambiguity, semidefinite
+from projsel.projection.ambiguity import Ambiguity
 from projsel.projection.population import Parameters, effects_of, lost_to_shrinkage
 from projsel.search.levels.density import square_root
 from projsel.search.levels.factor import Effects, effects_in, local_components
@@ -29,6 +32,7 @@ from projsel.solver import Fits
 _MOST_CELLS = 50_000_000  # of X; beyond it the effects of crossed factors are held
 _MOST_COLUMNS = 2_000
 _ALONE = 1e-6  # 1 - h of a direction that only the level itself informs
+_LEAST_VARIANCE = 1e-6  # as a share of the largest, so that a singular Σ has an inverse
 
 
 class _Block(NamedTuple):
@@ -105,68 +109,108 @@ def _blocks(layout: Layout, smoother: Smoother, levels: Ints, local: list[int]) 
     return blocks
 
 
+class _Metric(NamedTuple):
+    """One component's effects, in coordinates where their covariance is I."""
+
+    root: Floats  # Σ^(1/2)
+    whitening: Floats  # Σ^(-1/2) for each level, less what that level's rows do not identify
+
+    @classmethod
+    def of(cls, layout: Layout, ambiguity: Ambiguity, covariance: Floats, c: int) -> "_Metric":
+        _, count, width, _ = layout.structure.components[c]
+        floor = _LEAST_VARIANCE * covariance.max() or 1.0
+        (root,) = square_root(covariance[None, c, :width, :width] + floor * np.eye(width))
+        whitening = np.tile(np.linalg.inv(root), (count, 1, 1))
+        if c == 0:
+            inverse = whitening[ambiguity.levels]
+            free = inverse @ ambiguity.free
+            whitening[ambiguity.levels] -= free @ np.linalg.pinv(free) @ inverse
+        return cls(root, whitening)
+
+    def whiten(self, effects: Floats) -> Floats:
+        """Take (any, levels, width) to (any, levels * width)."""
+        whitened = np.einsum("lab,slb->sla", self.whitening, effects)
+        return whitened.reshape(len(effects), whitened.shape[1] * whitened.shape[2])
+
+
 @dataclass(frozen=True, eq=False)
-class NewLevelLaw:
-    """For one submodel."""
+class NewLevelSubmodel:
+    """Takes one submodel's fits to its parameters for a new level."""
 
     layout: Layout
     components: dict[str, int]
-    ambiguity: Ambiguity
     anchored: dict[str, int]  # the other components that can trade with those
-    open_directions: Floats  # among the effects of the local components
-    nearest_move: Floats  # takes the gaps of both kinds of component to a move along them
+    metrics: dict[int, _Metric]  # of both kinds of component, in that order
+    null_space: Floats  # an orthonormal basis, among their whitened effects
     blocks: list[_Block]
+    levels: Ints  # each row's
 
     @classmethod
     def of(
         cls, layout: Layout, smoother: Smoother, levels: Ints, local: list[str]
-    ) -> "NewLevelLaw":
+    ) -> "NewLevelSubmodel":
         components, ambiguity = local_components(layout, local), Ambiguity.of(layout.problem)
         shared = ambiguity.shared * (np.abs(ambiguity.shared) > 1e-9)
-        directions = {c: shared[own.coefficients] for c, own in enumerate(layout.components) if own}
         anchored = {
-            own.label: c
-            for c, own in enumerate(layout.components)
-            if own and components and own.label not in components and directions[c].any()
+            each.label: c
+            for c, each in enumerate(layout.components)
+            if each and components and each.label not in components
+            if shared[each.coefficients].any()
         }
-        # In the prior's metric, so that a component takes no more of a gap than its fit gave it.
-        variances = smoother.covariance.max(axis=(1, 2), initial=0.0)
-        unit = variances[list(components.values())].max(initial=0.0)
-        weights = dict.fromkeys(components.values(), 1.0)
-        for c in anchored.values():
-            weights[c] = float(np.clip(np.sqrt(unit / max(variances[c], 1e-300)), 1e-3, 1e3))
-        by_row = np.repeat(list(weights.values()), [len(directions[c]) for c in weights])
-        stacked = np.vstack([shared[:0], *(directions[c] for c in weights)])
-        move = np.linalg.pinv(stacked * by_row[:, None], rcond=1e-9) * by_row
-        n_local = sum(len(directions[c]) for c in components.values())
+        metrics = {
+            c: _Metric.of(layout, ambiguity, smoother.covariance, c)
+            for c in (components | anchored).values()
+        }
+        directions = [
+            metric.whiten(effects_of(layout, shared.T, c)) for c, metric in metrics.items()
+        ]
+        basis, sizes, _ = np.linalg.svd(np.hstack([shared.T[:, :0], *directions]).T, False)
+        null_space = basis[:, sizes > 1e-9 * sizes.max(initial=0.0)]
         blocks = _blocks(layout, smoother, levels, list(components.values()))
-        return cls(layout, components, ambiguity, anchored, stacked[:n_local], move, blocks)
+        return cls(layout, components, anchored, metrics, null_space, blocks, levels)
+
+    @cached_property
+    def residual_degrees(self) -> Floats:
+        """Each level's observations, less the degrees of freedom that its effects take."""
+        degrees = np.bincount(self.levels, self.layout.design.observations.weights)
+        for block in self.blocks:
+            degrees[self.levels[block.rows[:, 0]]] -= (1 - (1 - block.shrink) ** 2).sum(axis=1)
+        return np.maximum(degrees, 0.0)
 
     def _theirs(self, reference: dict[str, Effects], label: str, c: int) -> Effects:
-        """Return the reference's draws of the effects that the submodel has too."""
-        component, own = self.layout.components[c], reference[label]
+        """Return v*: the reference's effects that the submodel has too, given those that it lacks.
+
+        Only that residual is free of trends in the group-level predictors. The part that an omitted
+        slope predicts counts as omitted with it.
+        """
+        component, effects = self.layout.components[c], reference[label]
         assert component is not None
-        kept = [own.names.index(name) for name in component.effects]
-        return own._replace(
-            values=own.values[:, :, kept], covariance=own.covariance[:, kept][:, :, kept]
-        )
+        kept = [effects.names.index(name) for name in component.effects]
+        values, covariance = effects.values[:, :, kept], effects.covariance[:, kept][:, :, kept]
+        if omitted := [place for place in range(len(effects.names)) if place not in kept]:
+            rows = effects.covariance[:, omitted]
+            slopes = np.linalg.pinv(rows[:, :, omitted], hermitian=True) @ rows[:, :, kept]
+            values = values - effects.values[:, :, omitted] @ slopes
+            covariance = covariance - rows[:, :, kept].swapaxes(1, 2) @ slopes
+        return effects._replace(values=values, covariance=covariance)
 
     def _nearest(self, fitted: Parameters, reference: dict[str, Effects]) -> list[Floats]:
         """Return v - v* for each local component."""
         gaps = [
-            effects_of(self.layout, fitted.coefficients, c)
-            - self._theirs(reference, label, c).values
+            self.metrics[c].whiten(
+                effects_of(self.layout, fitted.coefficients, c)
+                - self._theirs(reference, label, c).values
+            )
             for label, c in (self.components | self.anchored).items()
         ]
-        if 0 in self.components.values():
-            levels, free = self.ambiguity.levels, self.ambiguity.free
-            gaps[0][:, levels] -= (free @ free.swapaxes(1, 2) @ gaps[0][:, levels, :, None])[..., 0]
-        flat = np.hstack([gap.reshape(len(gap), -1) for gap in gaps])
-        moves = flat @ self.nearest_move.T
-        flat = flat[:, : len(self.open_directions)] - moves @ self.open_directions.T
-        gaps = gaps[: len(self.components)]
-        parts = np.split(flat, np.cumsum([gap[0].size for gap in gaps])[:-1], axis=1)
-        return [part.reshape(gap.shape) for part, gap in zip(parts, gaps, strict=True)]
+        flat = np.hstack(gaps)
+        flat -= flat @ self.null_space @ self.null_space.T
+        parts = np.split(flat, np.cumsum([gap.shape[1] for gap in gaps]), axis=1)
+        roots = [self.metrics[c].root for c in self.components.values()]
+        return [
+            part.reshape(len(part), -1, len(root)) @ root
+            for part, root in zip(parts, roots, strict=False)
+        ]
 
     def _deleted(self, omitted: Floats) -> Floats:
         """Return how each row's population part changes when its level is left out."""
@@ -183,6 +227,23 @@ class NewLevelLaw:
             change[block.rows] = -block.whiten(block.left @ (factors[..., None] * along), back=True)
         return change.T * (self.layout.problem.weights > 0)
 
+    def _covariances(self, c: int, theirs: Effects, values: Floats, lost: Floats) -> Floats:
+        """Return Σ without each effect's level of the factor that is left out."""
+        (_, count, width), blocks = values.shape, self.layout.structure.blocks
+        added = values[..., None] * values[:, :, None]
+        added -= theirs.values[..., None] * theirs.values[:, :, None]
+        folds = np.zeros(count, np.int64)
+        folds[theirs.codes] = self.levels
+        by_fold = np.zeros((len(values), folds.max() + 1, width, width))
+        np.add.at(by_fold.swapaxes(0, 1), folds, added.swapaxes(0, 1))
+        n_others = np.maximum(count - np.bincount(folds), 1)[:, None, None]
+        others = (by_fold.sum(axis=1, keepdims=True) - by_fold) / n_others
+        is_free = np.zeros((width, width))
+        for _, first, size in blocks[blocks[:, 0] == c]:
+            is_free[first : first + size, first : first + size] = 1.0
+        change = (others + lost[:, None, c, :width, :width] / count) * is_free
+        return (theirs.covariance[:, None] + change)[:, folds]
+
     def __call__(
         self, target: Floats, fits: Fits, reference: dict[str, Effects]
     ) -> tuple[Floats, list[Effects]]:
@@ -195,13 +256,8 @@ class NewLevelLaw:
         if theirs:
             lost, gaps = lost_to_shrinkage(layout, fitted), self._nearest(fitted, reference)
             for c, own, gap in zip(self.components.values(), theirs, gaps, strict=True):
-                values, (_, count, width) = own.values + gap, gap.shape
-                scatter = values.swapaxes(1, 2) @ values + lost[:, c, :width, :width]
-                added = (scatter - own.values.swapaxes(1, 2) @ own.values) / count
-                is_free = np.zeros((width, width))
-                for _, first, size in layout.structure.blocks[layout.structure.blocks[:, 0] == c]:
-                    is_free[first : first + size, first : first + size] = 1.0
-                covariance = semidefinite(own.covariance + added * is_free)
+                values = own.values + gap
+                covariance = self._covariances(c, own, values, lost)
                 effects.append(own._replace(values=values, covariance=covariance))
                 population -= effects[-1].contribution()
                 omitted += own._replace(values=gap).contribution()
