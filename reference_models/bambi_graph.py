@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from projsel.arrays import Bools
+from projsel.arrays import Floats
 from projsel.errors import warn
 from projsel.reference_models.bambi_terms import is_centred, stored_name
 from projsel.reference_models.compat import bambi_parameter, group_of
@@ -102,12 +102,12 @@ def with_standard_effects(model: Any, graph: "Model", posterior: xr.Dataset) -> 
     )
 
 
-def graph_for_rows(model: Any, train: Bools) -> "Model":
-    """Return the graph with only some rows in its likelihood; its priors and terms stay."""
+def graph_for_rows(model: Any, shares: Floats) -> "Model":
+    """Return the graph with these shares of the rows' log-likelihoods; its priors and terms stay."""
     import pymc as pm
     from pytensor.graph.replace import graph_replace
 
-    graph = _fresh_graph(model)
+    graph, train = _fresh_graph(model), shares > 0
     response, mean = graph.observed_RVs[0], graph[stored_name(bambi_parameter(model))]
     observed, law = graph.rvs_to_values[response], response
     if mean.ndim and mean.type.shape[0] != 1:
@@ -115,7 +115,8 @@ def graph_for_rows(model: Any, train: Bools) -> "Model":
         sources = np.where(train, np.arange(len(train)), np.argmax(train))
         law = graph_replace(response, {mean: mean[sources]})
     with graph:
-        pm.Potential("training_rows", pm.logp(law, observed)[np.flatnonzero(train)].sum())
+        densities = pm.logp(law, observed)[np.flatnonzero(train)]
+        pm.Potential("training_rows", (densities * shares[train]).sum())
     return _with_replaced(graph, response.name, observed.eval())
 
 

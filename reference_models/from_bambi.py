@@ -206,20 +206,20 @@ class BambiFit:
 
     def refits(
         self,
-        trains: Sequence[Bools],
+        train_weights: Floats,
         seeds: Sequence[int],
         workers: Workers,
         cores: int,
         advance: Advance,
     ) -> list[Reference]:
-        """Sample the model on each set of the design's rows, and return draws for all of them."""
-        tasks = []
-        for train, seed in zip(trains, seeds, strict=True):
-            kept = np.ones(len(bambi_response(self.model).data), dtype=bool)
-            kept[self.rows] = train
-            graph = bambi_graph.graph_for_rows(self.model, kept)
+        """Sample the model with each fold's weights, (folds, rows); return draws for all rows."""
+        tasks, weights = [], self.design.observations.weights
+        for kept, seed in zip(train_weights, seeds, strict=True):
+            shares = np.ones(len(bambi_response(self.model).data))
+            shares[self.rows] = kept / np.where(weights > 0, weights, 1.0)
+            graph = bambi_graph.graph_for_rows(self.model, shares)
             options = bambi_graph.sampling_options(self.model, graph, self.idata)
             tasks.append(options | {"model": graph, "random_seed": seed, "cores": cores})
         # Only PyMC's graph travels, since a Bambi model holds its caller's whole namespace.
         fits = workers.map(lambda task: sample_quietly(**task), tasks, advance)
-        return list(map(self._reference, fits, trains))
+        return list(map(self._reference, fits, train_weights > 0))

@@ -86,6 +86,8 @@ class HeldOut(Record):
     refitted: Ints | None = None  # the rows without which the reference was sampled again
     level_values: Floats | None = None  # the numbers that an ordinal response's codes stand for
     is_censored: bool = False  # some of ``y`` are only bounds
+    rows: Ints | None = None  # under K-fold, the data's row that each of these is, or is a part of
+    divides_rows: bool = False  # those folds dealt out a weighted row's copies one by one
 
     def of_response(self, family: Family, observed: Observations) -> "HeldOut":
         """Add what statistics need to know of the response."""

@@ -22,34 +22,49 @@ from projsel.search.split import Split
 
 
 class HoldoutValidation:
-    """Scores each size on the held-out rows of one or more splits."""
+    """Scores each size on the held-out rows of one or more splits.
+
+    ``places`` says where each split's rows stand in ``observations``. ``rows`` and
+    ``divides_rows`` are those of ``HeldOut``.
+    """
 
     def __init__(
         self,
         paths: Paths,
         workers: Workers,
         splits: list[Split],
-        rows: list[Ints],
+        places: list[Ints],
         observations: Observations,
         units: Ints | None,
+        rows: Ints | None = None,
+        divides_rows: bool = False,
     ) -> None:
         self.paths, self.workers, self.settings = paths, workers, paths.settings
-        self._splits, self._rows, self._observations = splits, rows, observations
-        self._units = units
+        self._splits, self._places, self._observations = splits, places, observations
+        self._units, self._rows, self._divides_rows = units, rows, divides_rows
         self._searches = self.settings.searches_folds and self.settings.cv == "kfold"
         self._fold_paths: list[Path] = [self.settings.opening] * len(splits)
 
     def _gathered(self, parts: list[Scores]) -> Scores:
-        return Scores.gathered(len(self._observations.y), list(zip(self._rows, parts, strict=True)))
+        placed = list(zip(self._places, parts, strict=True))
+        return Scores.gathered(len(self._observations.y), placed)
 
     @cached_property
     def held_out(self) -> HeldOut:
         thinned = [split.reference_scores(self.settings.n_draws) for split in self._splits]
         whole = [split.reference_scores(split.train.n_draws) for split in self._splits]
         y, trials, weights, _ = self._observations
-        scores = self._gathered(thinned), self._gathered(whole)
-        n_unsupported = sum(split.n_unsupported() for split in self._splits)
-        held = HeldOut(y, trials, weights, *scores, n_unsupported=n_unsupported, units=self._units)
+        held = HeldOut(
+            y,
+            trials,
+            weights,
+            self._gathered(thinned),
+            self._gathered(whole),
+            n_unsupported=sum(split.n_unsupported() for split in self._splits),
+            units=self._units,
+            rows=self._rows,
+            divides_rows=self._divides_rows,
+        )
         return held.of_response(self.paths.reference.design.family, self._observations)
 
     def _counted(self, function: Callable[[tuple], tuple], tasks: list) -> list:
@@ -86,23 +101,34 @@ def _same_model(ours: Design, theirs: Design) -> bool:
 
 
 def kfold_validation(paths: Paths, workers: Workers, folds: Folds) -> HoldoutValidation:
-    """Score each fold's rows by the reference that was fitted without them."""
+    """Score each fold's rows by the reference that was fitted without them.
+
+    A weighted row is scored once in each fold that holds some of its copies, with their weight.
+    """
     design, settings = paths.projector.design, paths.settings
     if not _same_model(design, folds._references[0].design):
         raise InputError("These folds were fitted to another model or other data. Refit them.")
-    units = folds._units
+    held_weights = folds.held_out_weights
+    rows, fold_of = np.nonzero(held_weights.T)
+    units = None if folds._units is None else folds._units[rows]
     if settings.group is not None:
-        units = np.unique(design.codes(factors_of(design)[settings.group]), return_inverse=True)[1]
-        if len(np.unique(units * len(units) + folds.assignment)) > units.max() + 1:
+        units = design.codes(factors_of(design)[settings.group])[rows]
+        if len(np.unique(units * len(held_weights) + fold_of)) > len(np.unique(units)):
             raise InputError(
                 f"These folds split levels of {settings.group!r}. Make them with "
                 f"fit_folds(ref, group={settings.group!r}), or give folds= a number."
             )
-    held = [folds.assignment == fold for fold in range(len(folds._references))]
-    pairs = zip(folds._references, held, strict=True)
-    splits = [Split.of_refit(design, refit, is_held, settings) for refit, is_held in pairs]
-    rows = [np.flatnonzero(is_held) for is_held in held]
-    return HoldoutValidation(paths, workers, splits, rows, design.observations, units)
+    pairs = zip(folds._references, held_weights, strict=True)
+    return HoldoutValidation(
+        paths,
+        workers,
+        [Split.of_refit(design, refit, weights, settings) for refit, weights in pairs],
+        [np.flatnonzero(fold_of == fold) for fold in range(len(held_weights))],
+        replace(design.observations.take(rows), weights=held_weights[fold_of, rows]),
+        units,
+        rows,
+        divides_rows=folds._held_weights is not None,
+    )
 
 
 def validation_on_test_data(

@@ -65,9 +65,13 @@ class LooValidation:
         if self._original is not None:
             return self._original.held_out.subsample if settings.searches_folds else None
         pareto_k = self._folds.on_all_draws.pareto_k
-        if not settings.searches_folds or settings.n_loo is None or settings.n_loo >= len(pareto_k):
+        weights = (
+            self._folds.likelihood.observed.weights if codes is None else np.ones_like(pareto_k)
+        )
+        n_loo = settings.n_loo
+        if not settings.searches_folds or n_loo is None or n_loo >= np.count_nonzero(weights):
             return None
-        picked = pick_folds(settings.n_loo, settings.loo_sampling, pareto_k, settings.seed)
+        picked = pick_folds(n_loo, settings.loo_sampling, pareto_k, weights, settings.seed)
         if codes is None:
             return picked
         rows = self._rows_of(picked.rows)

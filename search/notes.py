@@ -3,6 +3,7 @@
 import numpy as np
 
 from projsel.search.evaluation import HeldOut
+from projsel.search.fold_fits import count_copies
 from projsel.search.result import SearchResult
 from projsel.search.settings import SearchSettings
 from projsel.search.size_rule import SizeRule
@@ -33,11 +34,17 @@ def method_in_words(result: SearchResult) -> str:
 
 def _dominant_row(held: HeldOut) -> int | None:
     """Return the row that falls further below the median log density than all others together."""
-    density = held.reference.log_density
-    shortfalls = np.where(held.weights > 0, np.maximum(np.median(density) - density, 0.0), 0.0)
-    worst = int(np.argmax(shortfalls))
-    others = np.delete(shortfalls, worst).sum()
-    return worst if shortfalls[worst] > max(others, _GROSS_SHORTFALL) else None
+    scored = np.flatnonzero(held.weights > 0)
+    if not len(scored):
+        return None
+    density, weights = held.reference.log_density[scored], held.weights[scored]
+    rows = scored if held.rows is None else held.rows[scored]
+    median = np.quantile(density, 0.5, weights=weights, method="inverted_cdf")
+    shortfalls = np.maximum(median - density, 0.0)
+    totals = np.bincount(rows, weights * shortfalls)
+    worst = int(np.argmax(totals))
+    is_gross = shortfalls[rows == worst].max(initial=0.0) > _GROSS_SHORTFALL
+    return worst if is_gross and totals[worst] > np.delete(totals, worst).sum() else None
 
 
 def warnings_of(result: SearchResult) -> list[str]:
@@ -62,6 +69,14 @@ def warnings_of(result: SearchResult) -> list[str]:
         found.append(
             f"n_clusters={settings.n_clusters:,} is more than the {len(result.cluster_labels):,} "
             "draws, so each draw is a cluster of its own."
+        )
+    keeps_rows_whole = settings.cv == "kfold" and held.units is None and not held.divides_rows
+    if keeps_rows_whole and count_copies(held.weights).max() > 1:
+        found.append(
+            "These folds hold out all copies of a weighted row together, so each fit lacks the "
+            "very responses that it must predict, and too few terms may be selected. Make the "
+            "folds again with fit_folds. A refit_fold must then take train_weights, since a mask "
+            "cannot hold out a part of a row."
         )
     if held.n_unsupported:
         found.append(

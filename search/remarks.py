@@ -53,7 +53,10 @@ def _group_level_terms(design: Design, result: SearchResult) -> list[str]:
         codes, n_levels = design.codes(one), len(one.grouping.keys)
         if label in judged or not factor or n_levels == len(codes) or settings.cv == "test":
             continue
-        if held.units is not None and len(np.unique(codes * len(codes) + held.units)) == n_levels:
+        scored = codes if held.rows is None else codes[held.rows]
+        if held.units is not None and (
+            len(np.unique(scored * len(codes) + held.units)) == len(np.unique(scored))
+        ):
             continue
         spanned = [term for term in left if _is_spanned(design, term, factor)]
         if spanned:

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from projsel.arrays import Bools, Floats, Ints
+from projsel.arrays import Floats, Ints
 from projsel.design import Design, FixedTerm, GroupTerm, Observations
+from projsel.design.syntax import Node
 from projsel.errors import InputError
 from projsel.mixed import Estimates
 from projsel.projection import Projector, thin_draws
@@ -25,6 +26,15 @@ from projsel.search.paths import Path, Paths
 from projsel.search.settings import SearchSettings
 
 _DRAWS_FOR_NEW_LEVELS = 4_000
+_TRAINING_WEIGHTS = "(training weights)"  # a column of its own, as the weights may also be a term
+
+
+def _reweighted(design: Design, weights: Floats) -> Design:
+    if np.array_equal(weights, design.observations.weights):
+        return design
+    response = replace(design.response, weights=Node("name", _TRAINING_WEIGHTS))
+    data = design.data.assign(**{_TRAINING_WEIGHTS: weights})
+    return replace(design, response=response, data=data)
 
 
 def _without_absent_levels(parameters: Estimates, whole: Design, part: Design) -> Estimates:
@@ -50,17 +60,18 @@ class Split:
 
     @classmethod
     def of_refit(
-        cls, design: Design, refit: Reference, is_held: Bools, settings: SearchSettings
+        cls, design: Design, refit: Reference, held_weights: Floats, settings: SearchSettings
     ) -> "Split":
-        """Split the draws of a reference whose held-out rows had no weight."""
-        part = refit.design.subset(np.flatnonzero(~is_held))
+        """Split the draws of a reference that was fitted without this much of each row's weight."""
+        left = design.observations.weights - held_weights
+        train, held = np.flatnonzero(left > 0), np.flatnonzero(held_weights)
+        part = _reweighted(refit.design.subset(train), left[train])
         parameters = refit.parameters and _without_absent_levels(refit.parameters, design, part)
-        linpred = refit.linpred[:, ~is_held]
         return cls(
-            replace(refit, design=part, linpred=linpred, parameters=parameters),
-            design.data.iloc[np.flatnonzero(is_held)],
-            design.observations.take(is_held),
-            refit.linpred[:, is_held],
+            replace(refit, design=part, linpred=refit.linpred[:, train], parameters=parameters),
+            design.data.iloc[held],
+            replace(design.observations.take(held), weights=held_weights[held]),
+            refit.linpred[:, held],
             settings,
         )
 
@@ -156,7 +167,8 @@ class Split:
         fixed = design.in_order(self.settings.candidates)
         factors = [term for term in fixed if isinstance(term, FixedTerm) and term.has_factor]
         alone = (replace(design, terms=(term,)) for term in factors)
-        return int(np.any([outside_the_span(each, self.frame) for each in alone], axis=0).sum())
+        is_outside = np.any([outside_the_span(each, self.frame) for each in alone], axis=0)
+        return int(np.sum(is_outside & (self.observations.weights > 0)))
 
     def search(self, start: Path, size: int) -> tuple[Path, FitCount]:
         """Continue this split's own search."""

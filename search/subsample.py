@@ -8,9 +8,11 @@ from projsel.search.evaluation import Subsample
 _K_RANGE = (0.05, 1.0)  # every row keeps some chance, so that the estimate stays unbiased
 
 
-def pick_folds(n_loo: int, sampling: str, pareto_k: Floats, seed: int) -> Subsample:
-    """Sample rows without replacement: uniformly, or in proportion to their Pareto k."""
-    sizes = np.clip(pareto_k, *_K_RANGE) if sampling == "pareto" else np.ones(len(pareto_k))
+def pick_folds(
+    n_loo: int, sampling: str, pareto_k: Floats, weights: Floats, seed: int
+) -> Subsample:
+    """Sample rows without replacement, in proportion to their weights, or to those times k."""
+    sizes = weights * (np.clip(pareto_k, *_K_RANGE) if sampling == "pareto" else 1.0)
     chances = sizes * n_loo / sizes.sum()
     while chances.max() > 1:
         certain = chances >= 1

@@ -1,5 +1,6 @@
 """``fit_folds``: refit the reference without each of K folds."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -18,7 +19,7 @@ from projsel.reference_models.sampling import sampler_of
 from projsel.runtime.progress import progress_bar
 from projsel.runtime.threads import count_workers
 from projsel.runtime.workers import Workers, resolve_seed
-from projsel.search.fold_fits import Folds, assign_folds
+from projsel.search.fold_fits import Folds, assign_folds, count_copies, whole_rows
 
 
 def _from_callable(design: Design, result: Any, train: Bools) -> Reference:
@@ -28,19 +29,29 @@ def _from_callable(design: Design, result: Any, train: Bools) -> Reference:
     return reference_from_draws(design, linpred, extra, "refit_fold", train=train)
 
 
+def _takes_weights(refit_fold: Callable[..., Any]) -> bool:
+    """A function that only swallows the keyword in ``**kwargs`` would fit the held-out copies."""
+    try:
+        return "train_weights" in list(inspect.signature(refit_fold).parameters)[1:]
+    except (TypeError, ValueError):
+        return False
+
+
 def fit_folds(
     ref: ReferenceModel,
     *,
     n_folds: int = 5,
     group: str | ArrayLike | None = None,
     stratify: str | ArrayLike | None = None,
-    refit_fold: Callable[[Bools], Any] | None = None,
+    refit_fold: Callable[..., Any] | None = None,
     seed: int | None = None,
     n_jobs: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
 ) -> Folds:
     """Refit a reference without each of K folds, once, for any number of selections.
+
+    A row of weight 3 is three observations, which fall into folds as three rows would.
 
     Parameters
     ----------
@@ -58,7 +69,9 @@ def fit_folds(
     refit_fold
         For any other reference. ``refit_fold(train)`` gets a mask of the rows to fit,
         and returns ``linpred`` for all rows, or ``(linpred, dispersion)``; for a latent family,
-        ``(linpred, Latent)``.
+        ``(linpred, Latent)``. With weights of 2 or more, write
+        ``refit_fold(train, train_weights)`` and fit with those weights, one for each row. A mask
+        alone cannot hold out some of a row's copies, so rows then stay whole, with a warning.
     seed, n_jobs, executor, progress
         As for ``select``.
 
@@ -76,8 +89,18 @@ def fit_folds(
     reference = ref._reference
     design = reference.design
     seed = resolve_seed(seed)
-    assignment = assign_folds(design, n_folds, group, stratify, seed)
-    trains = [assignment != fold for fold in range(n_folds)]
+    weights = design.observations.weights
+    can_divide = refit_fold is None or _takes_weights(refit_fold)
+    assignment, divided = assign_folds(
+        design, n_folds, group, stratify, seed, divide_rows=can_divide
+    )
+    if not can_divide and group is None and count_copies(weights).max() > 1:
+        warn(
+            "refit_fold takes only a mask, which cannot hold out a part of a weighted row, so all "
+            "of a row's copies share a fold and too few terms may be selected. Write "
+            "refit_fold(train, train_weights), and fit your model with those weights."
+        )
+    kept = weights - (whole_rows(assignment, n_folds, weights) if divided is None else divided)
     seeds = (np.random.SeedSequence(seed).generate_state(n_folds) // 2).tolist()
 
     # Locally the folds take turns: a sampler uses the cores itself, and need not be thread-safe.
@@ -87,9 +110,11 @@ def fit_folds(
 
     def refit(fold: int) -> Reference:
         if refit_fold is not None:
-            return _from_callable(design, refit_fold(trains[fold]), trains[fold])
+            train = (assignment != fold) | (kept[fold] > 0)
+            options = {"train_weights": kept[fold]} if can_divide else {}
+            return _from_callable(design, refit_fold(train, **options), train)
         assert sampler is not None
-        return sampler(weights=design.observations.weights * trains[fold], seed=seeds[fold])
+        return sampler(weights=kept[fold], seed=seeds[fold])
 
     if not (refit_fold or sampler or ref._bambi):
         saved = " A saved file holds no Bambi model." if reference.source == "from_bambi" else ""
@@ -100,7 +125,7 @@ def fit_folds(
         )
     with progress_bar("Refitting the reference", n_folds, progress) as advance:
         if ref._bambi and refit_fold is None:
-            fits = ref._bambi.refits(trains, seeds, workers, cores, advance)
+            fits = ref._bambi.refits(kept, seeds, workers, cores, advance)
         else:
             fits = workers.map(refit, range(n_folds), advance)
     if troubled := [
@@ -109,4 +134,4 @@ def fit_folds(
         first = troubled[0].warnings[0]
         warn(f"The sampler had trouble in {len(troubled)} of {n_folds} folds. {first}")
     levels = None if group is None else design.levels_of("group", group)
-    return Folds(assignment, seed, tuple(fits), levels)
+    return Folds(assignment, seed, tuple(fits), levels, divided)

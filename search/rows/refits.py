@@ -34,7 +34,7 @@ def refit_rows(
 ) -> dict[int, Split]:
     """Return a split for each of the rows, or for none if they are too many or too dear."""
     weights, sampler = reference.design.observations.weights, sampler_of(reference, 1)
-    rows = rows[weights[rows] <= 1]  # a row that counts several times cannot be half left out
+    rows = rows[weights[rows] > 0]
     if sampler is None or not len(rows):
         return {}
     n_draws = min(max(settings.n_draws, _FEWEST_DRAWS), reference.n_draws)
@@ -48,8 +48,9 @@ def refit_rows(
 
     def refit(row: int) -> Split:
         seed = int(np.random.SeedSequence([settings.seed, 6, row]).generate_state(1)[0] // 2)
-        refitted = sample(weights=weights * (every_row != row), seed=seed)
-        return Split.of_refit(reference.design, refitted, every_row == row, settings)
+        one_copy = np.minimum(weights, 1.0) * (every_row == row)
+        refitted = sample(weights=weights - one_copy, seed=seed)
+        return Split.of_refit(reference.design, refitted, one_copy, settings)
 
     # Locally the refits take turns, since a sampler need not be thread-safe.
     turns = workers if workers.executor else Workers(1)

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import projsel as ps
-from projsel.reference_models import bambi_graph
+from projsel.reference_models import bambi_graph, from_bambi
 from projsel.reference_models.bambi_graph import graph_for_rows
 from projsel.reference_models.compat import group_of, make_idata
 from tests.reference_models.sample import make_data
@@ -178,10 +178,27 @@ def test_a_refit_has_only_its_own_rows_in_the_likelihood(bmb):
     data = DATA.assign(x=np.append(DATA.x[:-1], -1e3))  # the last mean is negative at this point
     point = {"Intercept": np.array(1.0), "x": np.array(0.01), "alpha_log__": np.array(1.0)}
     model = bmb.Model("size ~ x", data, family="gamma", center_predictors=False)
-    graph, train = graph_for_rows(model, data.index < 20), data[:20]
+    graph, train = graph_for_rows(model, 1.0 * (data.index < 20)), data[:20]
     found = graph.compile_fn(graph.datalogp, inputs=graph.value_vars)(point)
     scale = 1 / (1 + 0.01 * train.x) / np.e
     assert found == pytest.approx(stats.gamma.logpdf(train["size"], np.e, scale=scale).sum())
+
+
+def test_a_refit_counts_the_copies_of_a_row_that_stay(bmb, monkeypatch):
+    data = DATA.assign(n=np.arange(30) % 5)
+    model = bmb.Model("weighted(y, n) ~ x", data, center_predictors=False)
+    idata, graphs = scattered(model), []
+    ref = ps.ReferenceModel.from_bambi(model, idata)
+    monkeypatch.setattr(
+        from_bambi, "sample_quietly", lambda model, **_: graphs.append(model) or idata
+    )
+    folds = ps.fit_folds(ref, n_folds=2, seed=1, n_jobs=1)
+    assert folds.held_out_weights.all(axis=0).any()
+    point = {"Intercept": np.array(1.0), "x": np.array(0.5), "sigma_log__": np.array(0.0)}
+    densities = stats.norm.logpdf(data.y, 1 + 0.5 * data.x)
+    for graph, held in zip(graphs, folds.held_out_weights, strict=True):
+        total = graph.compile_fn(graph.datalogp, inputs=graph.value_vars)(point)
+        assert total == pytest.approx((data.n - held) @ densities)
 
 
 def test_kfold_refits_the_model_by_itself(bmb, monkeypatch):
