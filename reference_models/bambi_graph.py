@@ -103,7 +103,7 @@ def with_standard_effects(model: Any, graph: "Model", posterior: xr.Dataset) -> 
 
 
 def graph_for_rows(model: Any, shares: Floats) -> "Model":
-    """Return the graph with these shares of the rows' log-likelihoods; its priors and terms stay."""
+    """Return the graph with a share of each row's log-likelihood; its priors and terms stay."""
     import pymc as pm
     from pytensor.graph.replace import graph_replace
 

@@ -21,7 +21,6 @@ from projsel.report.content import (
     SubmodelSection,
 )
 from projsel.search.notes import why_no_size
-from projsel.search.remarks import remarks_on
 from projsel.search.size_rule import SizeRule
 from projsel.storage.files import FilePath, writable
 
@@ -118,7 +117,7 @@ def report_selection(
         n_fits=result.n_fits,
         n_failed=result.n_failed,
     )
-    remarks = remarks_on(reference, result)
+    remarks = selection._limits
     report = Report(
         design=reference.design,
         n_draws=reference.n_draws,

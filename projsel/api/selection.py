@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -94,12 +95,17 @@ class Selection(Displayed, Saveable):
         """The options that the selection ran with, its seed included."""
         return asdict(self._result.settings)
 
+    @cached_property
+    def _limits(self) -> list[str]:
+        """The notes that are no fault of the computation; some take a simulation to find."""
+        return remarks_on(self._reference, self._result)
+
     @property
     def notes(self) -> list[str]:
-        """How the sizes were scored, then any warnings of the sampler and the selection."""
+        """How the sizes were scored, any warnings, and what the selection cannot tell."""
         diagnostics = self._reference.diagnostics
         sampling = diagnostics.warnings if diagnostics else ()
-        remarks = remarks_on(self._reference, self._result)
+        remarks = self._limits
         return [method_in_words(self._result), *sampling, *warnings_of(self._result), *remarks]
 
     def _check(self, statistic: str) -> None:

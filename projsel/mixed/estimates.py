@@ -110,9 +110,10 @@ class Estimates(Record):
         self, design: Design, term: FixedTerm | SmoothTerm, frame: pd.DataFrame | None = None
     ) -> Floats:
         """Return what one population term adds to the linear predictor, as (draws, rows)."""
-        return self._coefficients(term) @ design.matrix(term, frame).T
+        return self.coefficients(term) @ design.matrix(term, frame).T
 
-    def _coefficients(self, term: Term) -> Floats:
+    def coefficients(self, term: Term) -> Floats:
+        """Return the coefficients of a population term, as (draws, columns)."""
         if isinstance(term, SmoothTerm):
             return np.hstack([self.smooths[name].values for name in term.part_names])
         # Searched from the end, since a column may itself be called Intercept.
@@ -135,7 +136,7 @@ class Estimates(Record):
         terms = design.in_order(self.terms)
         population = [term for term in terms if not isinstance(term, GroupTerm)]
         n_intercepts = int(design.intercept)
-        coefficients = [self.fixed[:, :n_intercepts], *map(self._coefficients, population)]
+        coefficients = [self.fixed[:, :n_intercepts], *map(self.coefficients, population)]
         columns = [design.matrix(term, frame) for term in population]
         total = (
             np.hstack(coefficients) @ np.hstack([np.ones((len(offset), n_intercepts)), *columns]).T
