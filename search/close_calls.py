@@ -25,8 +25,8 @@ def contested_sizes(result: SearchResult) -> list[int]:
     """Return the sizes at which some folds hold other terms than the full data's path."""
     if not result.fold_paths.size:
         return []
-    shares = result.stability()
-    return [size for size in shares.columns if shares[size].iloc[:size].min() < 1 - RIVAL_SHARE]
+    shares, sizes = result.stability(), range(1, len(result.ranking) + 1)
+    return [size for size in sizes if shares[size].iloc[:size].min() < 1 - RIVAL_SHARE]
 
 
 def margin_errors(result: SearchResult, n_draws: int) -> Floats:

@@ -86,7 +86,7 @@ def _between_bins(values: Floats, bins: Ints, weights: Floats) -> tuple[float, F
         np.average(values, weights=weights),
     )
     gaps = (means - centre) ** 2 / np.average((values - centre) ** 2, weights=weights)
-    return gaps @ (totals**2 / squares), means, np.sqrt(np.average(gaps, weights=totals))
+    return float(gaps @ (totals**2 / squares)), means, np.sqrt(np.average(gaps, weights=totals))
 
 
 def _along(values: Floats, axis: _Axis, weights: Floats) -> Iterator[tuple[str, _Check]]:
@@ -113,7 +113,7 @@ def _overall(values: Floats, weights: Floats, is_discrete: bool) -> Iterator[tup
     if is_discrete:
         sd = np.sqrt(np.cov(values, aweights=weights, ddof=0))
         size = max(sd, 1 / sd) / _LEAST_DISPERSION
-        yield "dispersion", _Check(chdtrc(1, count * width**2), size, sd)
+        yield "dispersion", _Check(chdtrc(1, count * width**2), size, float(sd))
     else:
         # A fitted scale makes up for long tails by being too wide for the other rows.
         p_value, size = chdtrc(3, count * means @ means), np.linalg.norm(means) / _LEAST_SHAPE
