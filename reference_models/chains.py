@@ -11,14 +11,14 @@ from projsel.design import Design, Observations
 from projsel.reference_models.compat import group_of
 from projsel.reference_models.conditional import Conditional
 from projsel.reference_models.nuts import STATISTICS, run_chain
-from projsel.reference_models.prior import Prior, scale_prior
-from projsel.reference_models.pymc_draws import horseshoe_draws, solver_draws
+from projsel.reference_models.prior import ChosenPrior, scale_prior
+from projsel.reference_models.pymc_draws import solver_draws
 from projsel.reference_models.pymc_model import build_pymc_model
 from projsel.reference_models.pymc_sampling import sample_quietly
 from projsel.reference_models.scales import horseshoe_scales
 from projsel.reference_models.whitened import Density, Draws, WhitenedPosterior
 from projsel.runtime.progress import Advance, progress_bar, shows_progress
-from projsel.runtime.threads import count_workers
+from projsel.runtime.threads import away_from_signals, count_workers
 from projsel.runtime.workers import Workers
 
 _PYMC_NAMES = {"depth": "tree_depth"}
@@ -69,7 +69,7 @@ def _whitened_chain(
 
 def nutpie_chains(
     model: Conditional,
-    prior: Prior,
+    prior: ChosenPrior,
     observed: Observations,
     settings: Settings,
     seed: int,
@@ -82,12 +82,14 @@ def nutpie_chains(
     with progress_bar("Sampling", settings.chains * steps, progress) as advance:
         posterior = WhitenedPosterior.of(model, scaled, observed)
         seeds = [[seed, 4, chain] for chain in range(settings.chains)]
+        # An interrupt as nutpie starts would free the arrays that its threads go on writing to.
+        one_chain = partial(away_from_signals, _whitened_chain, posterior, settings)
         if workers.executor is not None:  # a bar cannot travel, so it moves by whole chains
-            run = partial(_whitened_chain, posterior, settings, None)
+            run = partial(one_chain, None)
             chains = workers.map(run, seeds, lambda count=1: advance(count * steps))
         else:
             here = workers if posterior.is_worth_threads else Workers(1)
-            chains = here.map(partial(_whitened_chain, posterior, settings, advance), seeds)
+            chains = here.map(partial(one_chain, advance), seeds)
     draws = Draws(*map(np.concatenate, zip(*(each for each, _ in chains), strict=True)))
     return ChainDraws(
         np.concatenate(draws.coefficients),
@@ -100,7 +102,7 @@ def nutpie_chains(
 
 def _sample_with_pymc(
     design: Design,
-    prior: Prior,
+    prior: ChosenPrior,
     observed: Observations,
     settings: Settings,
     cores: int,
@@ -119,13 +121,12 @@ def _sample_with_pymc(
     )
     posterior, found = group_of(idata, "posterior"), group_of(idata, "sample_stats")
     statistics = {name: found[_PYMC_NAMES.get(name, name)].to_numpy() for name in STATISTICS}
-    horseshoe = horseshoe_draws(design, posterior)
-    return ChainDraws(*solver_draws(design, prior, posterior), horseshoe, statistics)
+    return ChainDraws(*solver_draws(design, prior, posterior), statistics)
 
 
 def pymc_chains(
     model: Conditional,
-    prior: Prior,
+    prior: ChosenPrior,
     observed: Observations,
     settings: Settings,
     seed: int,

@@ -79,7 +79,7 @@ class MixedFit:
 
     @property
     def coef_covariance(self) -> pd.DataFrame:
-        """The covariance of ``coef``, with the group covariances taken as known."""
+        """The covariance of ``coef``; in a GLMM it allows for the estimated group covariances."""
         own, names = slice(self._n_hidden, None), self.coef.index
         return pd.DataFrame(self._fitted.coef_covariance[own, own], names, names)
 
@@ -279,9 +279,9 @@ def fit_mixed(
     fit = MixedFit(fitted)
     if fitted.is_separated:
         warn(
-            f"There is separation along {listing(fitted.separated)}: the likelihood rises for ever "
-            "as some fitted means go to the edge of their range, so these coefficients have no "
-            "finite estimate. Merge levels or drop terms; the priors of fit_reference avoid this."
+            f"There is separation along {listing(fitted.separation.columns)}: the likelihood never "
+            "falls as some fitted means go to the edge of their range, so these have no finite "
+            "estimate. Merge levels or drop terms; the priors of fit_reference avoid this."
         )
     elif not fit.converged:
         advice = "Simplify its group terms."

@@ -13,6 +13,7 @@ from projsel.design.terms import INTERCEPT
 from projsel.errors import InputError
 from projsel.mixed.estimates import Estimates, GroupEstimates, SmoothEstimates
 from projsel.solver import Problem, Structure
+from projsel.solver.structure import BASELINE_CORRELATION
 
 MAX_DENSE_COLUMNS = 5_000
 _ALIASED = 1e-7  # of a standardised column's length, once the columns before it are taken out
@@ -67,7 +68,9 @@ class Layout:
             return np.zeros(len(loadings), dtype=bool)
         raw = design.fixed_matrix(self.terms)
         sizes = np.where(np.ptp(raw, axis=0) > 0, raw.std(axis=0), np.abs(raw[0]))
-        null = self.fixed_to_data_scale @ np.linalg.lstsq(self.fixed_columns, raw[:, aliased])[0]
+        root = np.sqrt(self.problem.weights)[:, None]  # rows of weight 0 identify nothing
+        parts = np.linalg.lstsq(self.fixed_columns * root, raw[:, aliased] * root)[0]
+        null = self.fixed_to_data_scale @ parts
         null[np.abs(null) * sizes[:, None] <= 1e-6 * sizes[aliased]] = 0.0
         null[aliased] = -np.eye(aliased.sum())
         leaks = np.abs(loadings @ null) > 1e-6 * np.abs(loadings) @ np.abs(null)
@@ -119,6 +122,7 @@ class Layout:
             groups,
             smooths,
             self.design.family.n_predictors,
+            BASELINE_CORRELATION * (self.design.family.n_predictors > 1),
         )
 
 
@@ -137,6 +141,11 @@ def standardise(columns: Floats, weights: Floats, centre: bool) -> tuple[Floats,
     back = np.diag(scale)
     back[:1] -= means * scale
     return centred * scale, back
+
+
+def from_data_scale(to_data_scale: Floats) -> Floats:
+    """Invert a change of scale. The coefficient of a constant column is 0 on both."""
+    return as_floats(np.linalg.inv(to_data_scale + np.diag(~to_data_scale.any(axis=0))))
 
 
 def _orthogonalise(columns: Floats, weights: Floats, intercept: bool) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ import pandas as pd
 
 import projsel as ps
 from projsel.families import get_family
+from tests.seed_shift import shifted
 
 WORDS = ("none", "some", "much", "all")
 DISPERSIONS = {
@@ -32,13 +33,18 @@ def simulate(name, n_rows=160, group_sd=0.0, seed=0):
     eta = 0.6 + np.multiply.outer(0.7 * data.x.to_numpy() + 0.45 * data.z.to_numpy(), signs)
     dispersion = np.array(DISPERSIONS.get(name, 1.0), dtype=float)
     y = family.sample(rng, eta + effects[data.g], dispersion, 1.0)
-    data["y"] = pd.Categorical.from_codes(y.astype(int), WORDS) if family.has_levels else y
+    data["y"] = y
+    if family.has_levels:
+        data["y"] = pd.Categorical.from_codes(y.astype(int), WORDS, family.has_thresholds)
     return data, eta + effects[data.g]
 
 
 def reference(name, n_draws=40, group_sd=0.0, left="y", **columns):
     data, eta = simulate(name, group_sd=group_sd)
-    rng, family = np.random.default_rng(1), get_family(name).for_response(WORDS, False, False)
+    rng, family = (
+        np.random.default_rng(shifted(1)),
+        get_family(name).for_response(WORDS, False, False),
+    )
     design = np.column_stack(
         [np.ones(len(data)), data[list("wxvz")], np.eye(16)[data.g] * group_sd]
     )

@@ -27,8 +27,7 @@ def test_agrees_with_r(name):
     assert fit.converged
     assert fit.loglik == pytest.approx(theirs["loglik"], abs=0.002)
     assert ((table.estimate - theirs["estimate"]) / table.se).abs().max() < 0.01
-    # R's standard errors also allow for the estimated group covariances.
-    np.testing.assert_allclose(table.se, theirs["se"], rtol=0.08 if "|" in model.formula else 0.02)
+    np.testing.assert_allclose(table.se, theirs["se"], rtol=0.002 if "|" in model.formula else 0.02)
 
 
 def simulated(family, dispersion, n=300):
@@ -96,7 +95,7 @@ def test_units_do_not_matter(family, unit):
 def test_an_ordinal_fit_speaks_in_the_users_labels():
     words = ["none", "some", "much", "all"]
     data = simulated("cumulative", [-0.5, 0.5, 1.5])
-    data["y"] = pd.Categorical.from_codes(data.y.astype(int), words)
+    data["y"] = pd.Categorical.from_codes(data.y.astype(int), words, ordered=True)
     fit = ps.fit_mixed("y ~ x + (1 | g)", data, "cumulative")
     names = ["threshold[none|some]", "threshold[some|much]", "threshold[much|all]"]
     assert list(fit.summary().index) == ["x", *names]
