@@ -10,6 +10,7 @@ from projsel.arrays import Floats, Ints
 from projsel.design import Observations
 from projsel.families import Family
 from projsel.projection.predictive import Predictive, log_sum_exp
+from projsel.solver.structure import BASELINE_CORRELATION, mixing_of_predictors
 
 _NODES = 9
 _MOST_RECENTRINGS = 12
@@ -27,8 +28,9 @@ def hermite(n_nodes: int) -> tuple[Floats, Floats]:
 
 
 def _axial_rule(size: int) -> tuple[Floats, Floats]:
-    """Return nodes on the axes, and weights, with a standard normal's first three moments."""
-    return np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)]), np.full(2 * size, 0.5 / size)
+    """Return nodes and weights with the first three moments of log odds against a baseline."""
+    axes = np.sqrt(size) * mixing_of_predictors(size, BASELINE_CORRELATION).T
+    return np.vstack([axes, -axes]), np.full(2 * size, 0.5 / size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -116,8 +116,10 @@ class Split:
         assert self.levels is not None
         codes = design.codes(factors_of(design)[label], self.frame) * len(self.frame) + self.levels
         matrix = np.column_stack([columns[name] for name in group.effects])
-        shape = design.family.predictor_shape
-        return Effects(group.effects, codes, matrix, group.values, group.covariance, shape)
+        shape, correlation = design.family.predictor_shape, estimates.predictor_correlation
+        return Effects(
+            group.effects, codes, matrix, group.values, group.covariance, shape, correlation
+        )
 
     def _score(self, estimates: Estimates, dispersion: Floats | None, draws: Ints) -> Scores:
         """Score the rows, integrating over unseen levels with the same numbers for every model."""

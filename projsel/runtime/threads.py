@@ -4,7 +4,7 @@ import numbers
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -16,6 +16,8 @@ from projsel.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_SECONDS_BETWEEN_CHECKS = 0.1  # for Ctrl-C; a person takes that for at once
 
 # Worker threads start with an empty context, so work inside a worker never fans out again.
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
@@ -121,6 +123,13 @@ def stop_if_abandoned() -> None:
         raise KeyboardInterrupt
 
 
+def _awaited(future: Future[Result]) -> Result:
+    """Wait in spells, since an endless wait misses a signal that comes just as it begins."""
+    while not wait([future], _SECONDS_BETWEEN_CHECKS).done:
+        pass
+    return future.result()
+
+
 def away_from_signals(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call a function off the main thread, which alone runs the handlers of signals.
 
@@ -133,7 +142,7 @@ def away_from_signals(function: Callable[..., Result], *arguments: Any) -> Resul
     abandoned = threading.Event()
     with ThreadPoolExecutor(1, "projsel", _abandoned.set, (abandoned,)) as pool:
         try:
-            return pool.submit(function, *arguments).result()
+            return _awaited(pool.submit(function, *arguments))
         finally:
             abandoned.set()
 
@@ -158,6 +167,7 @@ def map_threads(
         return function(item)
 
     try:
-        return list(pool.map(run, items))
+        futures = [pool.submit(run, item) for item in items]
+        return [_awaited(future) for future in futures]
     finally:
         abandoned.set()

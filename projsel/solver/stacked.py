@@ -22,6 +22,7 @@ from projsel.solver.structure import (
     BASELINE_CORRELATION,
     LEVELS,
     START,
+    VALUES,
     WIDTH,
     Control,
     Products,
@@ -58,6 +59,19 @@ class Stacked(NamedTuple):
             long[c, :size, :size] = blocks.reshape(size, size)
         return long
 
+    def along(self, direction: Floats) -> Structure:
+        """Return the long model's design for one combination of each row's linear predictors."""
+        structure, n_rows = self.structure, len(self.structure.dense)
+        factors = structure.components[: structure.codes.shape[1]]
+        values = [np.kron(direction, structure.values[:, at : at + w]) for _, _, w, at in factors]
+        return structure._replace(
+            dense=as_floats(np.kron(structure.dense, direction)),
+            values=as_floats(np.hstack([np.empty((n_rows, 0)), *values])),
+            components=self.components,
+            n_fixed=len(direction) * structure.n_fixed,
+            n_coefficients=self.places.size,
+        )
+
     def system(
         self, weight: Floats, covariance: Floats, correlation: float = BASELINE_CORRELATION
     ) -> System:
@@ -81,7 +95,7 @@ def stack(structure: Structure, n_predictors: int) -> Stacked:
         first = (start + level * width) * n_predictors
         places[:, start : start + levels * width] = first + predictors * width + effect
     components = structure.components.copy()
-    components[:, [START, WIDTH]] *= n_predictors
+    components[:, [START, WIDTH, VALUES]] *= n_predictors
     return Stacked(structure, components, places)
 
 

@@ -22,7 +22,7 @@ MIGRATIONS: dict[int, Callable[[list[dict[str, Any]]], list[dict[str, Any]]]] = 
     # censored times for exact ones, or scores of whole levels for those of rows.
     1: lambda records: records,
     # So does format 3. A reader of format 2 would take a prior on contrasts for one on dummy
-    # columns, and a categorical response's correlated effects for independent ones.
+    # columns, and score weighted rows by K-fold refits that had seen some of their copies.
     2: lambda records: records,
 }
 """By version, what rewrites its stored records as those of the next."""

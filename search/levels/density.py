@@ -285,7 +285,7 @@ def _side_by_side(effects: Effects) -> Effects:
     """Return all linear predictors' effects as those of one factor, on rows repeated for each."""
     count, width = effects.n_predictors, len(effects.names)
     own = effects.covariance.reshape(-1, count, *effects.covariance.shape[1:])
-    covariance = np.einsum("sk...ab,kj->s...kajb", own, np.eye(count))
+    covariance = np.einsum("sk...ab,kj->s...kajb", own, effects.between_predictors)
     covariance = covariance.reshape(*covariance.shape[:-4], count * width, count * width)
     columns = np.einsum("na,kj->nkja", effects.columns, np.eye(count)).reshape(-1, count * width)
     codes, unused = np.repeat(effects.codes, count), np.empty((len(own), 0, count * width))

@@ -10,10 +10,16 @@ from projsel.arrays import Floats, Ints
 from projsel.design import Design, GroupTerm
 from projsel.errors import InputError, listing, nearest
 from projsel.mixed import Layout
-from projsel.mixed.estimates import unfolded
+from projsel.mixed.estimates import mixed, unfolded
+from projsel.mixed.layout import from_data_scale
 from projsel.projection import Projector
 from projsel.projection.recovered import recover
 from projsel.reference_models import Reference
+from projsel.solver.structure import (
+    BASELINE_CORRELATION,
+    correlation_of_predictors,
+    mixing_of_predictors,
+)
 
 FEWEST_LEVELS = 5
 
@@ -71,10 +77,21 @@ class Effects(NamedTuple):
     values: Floats  # (draws, levels, width)
     covariance: Floats  # (draws, width, width), or (draws, levels, width, width) if levels differ
     predictor_shape: tuple[int, ...] = ()
+    predictor_correlation: float = 0.0  # if it is not 0, the predictors share their covariance
 
     @property
     def n_predictors(self) -> int:
         return int(np.prod(self.predictor_shape))
+
+    @property
+    def between_predictors(self) -> Floats:
+        return correlation_of_predictors(self.n_predictors, self.predictor_correlation)
+
+    def unmixed(self, unmixing: Floats) -> "Effects":
+        """Return the effects on combinations of the linear predictors that are independent."""
+        shares = unmixing * (unmixing @ self.between_predictors)
+        values, covariance = mixed(unmixing, self.values), mixed(shares, self.covariance)
+        return self._replace(values=values, covariance=covariance, predictor_correlation=0.0)
 
     def contribution(self) -> Floats:
         """Return what they add to the linear predictor, as (draws, rows)."""
@@ -94,12 +111,15 @@ class Effects(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence["Effects"], predictor_shape: tuple[int, ...]) -> "Effects":
-        """Undo ``of_predictor``."""
+        """Mix the effects of independent parts into a submodel's, which share their covariance."""
+        count = len(parts)
         values, covariance = (
             np.stack(field, axis=1).reshape(-1, *field[0].shape[1:])
             for field in ([own.values for own in parts], [own.covariance for own in parts])
         )
-        return Effects(*parts[0][:3], values, covariance, predictor_shape)
+        values = mixed(mixing_of_predictors(count, BASELINE_CORRELATION), values)
+        covariance = mixed(np.full((count, count), 1 / count), covariance)
+        return Effects(*parts[0][:3], values, covariance, predictor_shape, BASELINE_CORRELATION)
 
     def of_rows(self, rows: Ints) -> "Effects":
         return self._replace(codes=self.codes[rows], columns=self.columns[rows])
@@ -140,8 +160,7 @@ class Separated:
         for c, component in enumerate(layout.components):
             if component is None:
                 continue
-            label, back = component.label, component.to_data_scale
-            inverse = np.linalg.inv(back + np.diag(np.diag(back) == 0))
+            label, inverse = component.label, from_data_scale(component.to_data_scale)
             if label in parameters.groups:
                 values, covariance = (
                     parameters.groups[label].values,
@@ -151,13 +170,15 @@ class Separated:
                 smooth = parameters.smooths[label]
                 values, covariance = smooth.values[..., None], smooth.sd[:, None, None] ** 2
             values, covariance = values @ inverse.T, inverse @ covariance @ inverse.T
-            shape = design.family.predictor_shape
+            shape, correlation = design.family.predictor_shape, parameters.predictor_correlation
             if label in local:
                 effects[label] = effects_in(layout, c, values, covariance)._replace(
-                    predictor_shape=shape
+                    predictor_shape=shape, predictor_correlation=correlation
                 )
                 population -= effects[label].contribution()
             else:
                 no_rows = np.empty(0, np.int64), np.empty((0, len(component.effects)))
-                held[label] = Effects(component.effects, *no_rows, values, covariance, shape)
+                held[label] = Effects(
+                    component.effects, *no_rows, values, covariance, shape, correlation
+                )
         return cls(effects[group].codes, population, effects, held)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from projsel.arrays import Floats, Ints
+from projsel.arrays import Floats, Ints, as_floats
 from projsel.design import Observations
 from projsel.projection import Projector
 from projsel.projection.divergences import TargetFits, by_predictor
@@ -27,6 +27,7 @@ from projsel.search.linearised import with_predictors
 from projsel.search.paths import Paths
 from projsel.search.psis import smooth_log_weights
 from projsel.search.smoother import Smoother
+from projsel.solver.structure import BASELINE_CORRELATION, mixing_of_predictors
 
 
 def _new_levels(
@@ -35,15 +36,24 @@ def _new_levels(
     fits: TargetFits,
     reference: dict[str, Effects],
 ) -> tuple[Floats, list[Effects]]:
-    """Apply each linear predictor's submodel, and join the results."""
+    """Unmix the linear predictors into independent parts, apply their submodels, and mix again."""
+    shape, mixing = target.shape, mixing_of_predictors(len(submodels), BASELINE_CORRELATION)
+    if target.ndim == 3:
+        unmixing = as_floats(np.linalg.inv(mixing))
+        reference = {label: each.unmixed(unmixing) for label, each in reference.items()}
+        coefficients, linpred = unmixing @ fits.coefficients, fits.linpred @ unmixing.T
+        target, fits = (
+            target @ unmixing.T,
+            fits._replace(coefficients=coefficients, linpred=linpred),
+        )
     populations, effects = [], []
-    for k, (submodel, own) in enumerate(zip(submodels, by_predictor(fits), strict=True)):
+    for k, (submodel, fit) in enumerate(zip(submodels, by_predictor(fits), strict=True)):
         theirs = {label: each.of_predictor(k) for label, each in reference.items()}
-        population, found = submodel(with_predictors(target)[..., k], own, theirs)
+        population, of_part = submodel(with_predictors(target)[..., k], fit, theirs)
         populations.append(population)
-        effects.append(found)
-    joined = [Effects.joined(parts, target.shape[2:]) for parts in zip(*effects, strict=True)]
-    return np.stack(populations, axis=-1).reshape(target.shape), joined
+        effects.append(of_part)
+    joined = [Effects.joined(parts, shape[2:]) for parts in zip(*effects, strict=True)]
+    return (np.stack(populations, axis=-1) @ mixing.T).reshape(shape), joined
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ import numpy as np
 
 from projsel.arrays import Floats, Ints
 from projsel.design import Design
+from projsel.mixed.estimates import mixed
 from projsel.projection import Targets
 from projsel.projection.divergences import AtFits, TargetFits
 from projsel.projection.targets import cluster_members
@@ -25,6 +26,7 @@ from projsel.search.criterion import Criterion, FoldDivergences
 from projsel.search.levels.density import square_root
 from projsel.search.levels.factor import Separated, local_components
 from projsel.search.linearised import Linearisation, WorkingSystem, with_predictors
+from projsel.solver.structure import mixing_of_predictors
 
 
 def _trends(design: Design, codes: Ints, width: int) -> Floats:
@@ -49,6 +51,7 @@ def with_new_effects(
         codes, width = np.unique(effects.codes, return_inverse=True)[1], len(effects.names)
         trends = _trends(reference.design, codes, effects.n_predictors * width)
         shape = (min(len(labels), 64), len(trends), effects.n_predictors * width)
+        mixing = mixing_of_predictors(effects.n_predictors, effects.predictor_correlation)
         samples = rng.standard_normal(shape)
         left, values, right = np.linalg.svd(samples - trends @ (trends.T @ samples), False)
         samples = np.sqrt(len(trends)) * (left * (values > 1e-8)[:, None]) @ right
@@ -58,6 +61,7 @@ def with_new_effects(
             made_up = (own @ roots.reshape(len(draws), -1, width, width)).reshape(
                 -1, *own.shape[1:]
             )
+            made_up = mixed(mixing, made_up)
             linpred[draws] += effects._replace(codes=codes, values=made_up).contribution()
     # Under a link with a bounded domain, go at most half way from the draws to the bound.
     lowest, highest = reference.design.family.linpred_range

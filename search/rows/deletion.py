@@ -4,17 +4,25 @@ With its covariances held, a projection is a linear smoother η̂ = Hη of the d
 i it predicts η̂ᵢ - hᵢ/(1 - hᵢ) (ηᵢ - η̂ᵢ), with hᵢ = Hᵢᵢ. In a small group hᵢ is large: with the row
 left in, the group's effect would carry over what the submodel's terms omit. Where the other rows
 leave ηᵢ open, as for a level's only row, the prediction also has the variance of a new effect.
+
+For a categorical response hᵢ is a matrix, VᵢWᵢ, with Vᵢ the covariance of the row's predictors.
 """
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from projsel.arrays import Floats, Ints
 from projsel.mixed import Layout
+from projsel.projection import Projector, Targets
+from projsel.projection.divergences import TargetFits
+from projsel.search.levels.density import square_root
+from projsel.search.linearised import WorkingSystem
 from projsel.search.smoother import NOISELESS, Smoother
 from projsel.solver import Structure, System, multiply, multiply_transposed
 from projsel.solver.leverage import row_variances, some_rows
+from projsel.solver.stacked import stack
 from projsel.solver.structure import LEVELS
 
 _HIGH_LEVERAGE = 0.3  # beyond it, a draw's own residual is too far from the shared smoother's
@@ -83,3 +91,53 @@ class RowDeletion:
             smoothed = multiply(self.high_rows, self.system.solve(pulls))
             residuals[:, self.high] = centred[:, self.rows[self.high]] - smoothed
         return own - self.factors * residuals
+
+
+def _row_covariances(structure: Structure, system: System, n_predictors: int) -> Floats:
+    """Return each row's Vᵢ, from the variances of the predictors' differences."""
+    model, units = stack(structure, n_predictors), np.eye(n_predictors)
+    variances = [row_variances(model.along(unit), system.factor) for unit in units]
+    covariances = np.empty((len(structure.dense), n_predictors, n_predictors))
+    for k, j in combinations_with_replacement(range(n_predictors), 2):
+        gap = row_variances(model.along(units[k] - units[j]), system.factor) if j != k else 0.0
+        covariances[:, k, j] = covariances[:, j, k] = (variances[k] + variances[j] - gap) / 2
+    return covariances
+
+
+@dataclass(frozen=True, eq=False)
+class CategoryDeletion:
+    """The same for a categorical response, whose linear predictors leave a row together."""
+
+    working: WorkingSystem
+    rows: Ints
+    factors: Floats  # (these rows, predictors, predictors): (I - hᵢ)⁻¹hᵢ
+    high: Ints
+
+    @classmethod
+    def of(
+        cls, projector: Projector, layout: Layout, fits: TargetFits, targets: Targets, rows: Ints
+    ) -> "CategoryDeletion":
+        weight = projector.divergence.working(fits, targets).weight.mean(axis=0)
+        smoothers = Smoother.each(projector, fits, targets)
+        covariance = np.stack([smoothers[0].relative_covariance] * len(smoothers))
+        working = WorkingSystem(layout.problem, weight, covariance)
+        copies = np.maximum(layout.design.observations.weights[rows], 1.0)
+        root = square_root(weight[rows] / copies[:, None, None])
+        some = some_rows(layout.structure, rows)
+        spread = _row_covariances(some, working.system, len(smoothers)) @ root
+        leverages, axes = np.linalg.eigh(root @ spread)
+        inflation = np.where(1 - leverages < _ALONE, 0.0, 1 / np.maximum(1 - leverages, _ALONE))
+        factors = spread @ (axes * inflation[:, None]) @ axes.mT @ root
+        is_high = (leverages.max(axis=1) > _HIGH_LEVERAGE) & bool(len(layout.structure.blocks))
+        return cls(working, rows, factors, np.flatnonzero(is_high))
+
+    def predictions(self, scores: Floats, fitted: Floats) -> Floats:
+        """Return (draws, these rows, predictors), from the projections and their scores."""
+        working, steps = self.working, self.working.weighted(scores, inversely=True)
+        residuals = steps[:, self.rows]
+        if len(self.high):
+            response = fitted + steps
+            coefficients = working.system.solve(working.pulls(working.weighted(response)))
+            response -= working.fitted(coefficients)
+            residuals[:, self.high] = response[:, self.rows[self.high]]
+        return fitted[:, self.rows] - np.einsum("nkj,snj->snk", self.factors, residuals)

@@ -24,10 +24,9 @@ from projsel.search.clusters import storage_type
 from projsel.search.evaluation import HeldOut, Scores
 from projsel.search.importance import Importance, Reweighted, Thinned
 from projsel.search.likelihood import Likelihood, Sites, averaged_sites, integrate
-from projsel.search.linearised import with_predictors
 from projsel.search.psis import smooth_log_weights
 from projsel.search.rows.cavities import Cavities, CovarianceColumns, NormalPrior
-from projsel.search.rows.deletion import RowDeletion
+from projsel.search.rows.deletion import CategoryDeletion, RowDeletion
 from projsel.search.smoother import Smoother
 
 _CELLS_AT_ONCE = 250_000
@@ -71,21 +70,25 @@ class _Scorer:
             return self.weighed.scores.take(rows), projector.count
         shape = (len(self.likelihood.draws), len(rows), *projector.family.predictor_shape)
         predicted, dispersions = np.empty(shape), []
-        deletions: list[RowDeletion] = []
+        layout, novelty, slopes = projector.layout(labels), *np.zeros((2, len(rows)))
+        deletion: RowDeletion | None = None
+        together: CategoryDeletion | None = None
         for batch, targets in self.thinned:
-            fits = projector.fit(labels, targets)
-            deletions = deletions or [
-                RowDeletion.of(projector.layout(labels), smoother, rows)
-                for smoother in Smoother.each(projector, fits, targets)
-            ]
-            smoothed = projector.divergence.smoothed(fits, targets)
-            whole, target, fitted = map(with_predictors, (predicted, smoothed, fits.linpred))
-            for k, deletion in enumerate(deletions):
-                whole[batch, :, k] = deletion.predictions(target[..., k], fitted[..., k])
+            fits, divergence = projector.fit(labels, targets), projector.divergence
+            if projector.family.predictor_shape:
+                together = together or CategoryDeletion.of(projector, layout, fits, targets, rows)
+                scores = divergence.working(fits, targets).score
+                predicted[batch] = together.predictions(scores, fits.linpred)
+            else:
+                deletion = deletion or RowDeletion.of(
+                    layout, Smoother.of(projector, fits, targets), rows
+                )
+                smoothed = divergence.smoothed(fits, targets)
+                predicted[batch] = deletion.predictions(smoothed, fits.linpred)
             dispersions.append(projector.dispersion(fits, targets))
-        novelty = deletions[0].novelty * _can_integrate(self.likelihood)
+        if deletion is not None:
+            novelty, slopes = deletion.novelty, self._slopes(deletion, predicted)
         likelihood = self.thinned.likelihood_with(self.likelihood, dispersions)
-        slopes = self._slopes(deletions[0], predicted)
         parts = [
             (own, self._score(likelihood, rows[own], predicted[:, own], novelty[own], slopes[own]))
             for own in _chunks(len(rows), len(predicted))

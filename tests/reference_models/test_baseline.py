@@ -122,6 +122,36 @@ def test_a_categorical_projection_is_the_same_for_any_baseline():
     np.testing.assert_allclose(*chances, atol=0.005)
 
 
+@pytest.mark.parametrize("n_levels", [12, 80])
+def test_a_categorical_selection_is_the_same_for_any_baseline(n_levels):
+    rng, data = np.random.default_rng(1), DATA.assign(g=np.arange(240) % n_levels)
+    columns = np.column_stack([data.z, data.u, np.eye(n_levels)[data.g]])
+    effects = 0.7 * rng.normal(size=(columns.shape[1], 3))
+    logits, tables = columns @ (effects + 0.1 * rng.normal(size=(30, *effects.shape))), []
+    for baseline, order in (("k", [0, 1, 2]), ("m", [2, 0, 1])):
+        formula = f"relevel(kind, ref='{baseline}') ~ z + u + (1 | g)"
+        ref = ps.ReferenceModel.from_draws(formula, data, "categorical", logits[..., order])
+        tables.append(ps.select(ref, order=["(1 | g)", "u"], seed=1).summary().elpd)
+    # The draws are the same, so only the projections' tolerance parts the scores.
+    np.testing.assert_allclose(*tables, atol=0.05)
+
+
+def test_a_row_leaves_a_categorical_projection_as_in_a_refit():
+    data, logits = DATA[:40], np.tile(UTILITIES[:40], (2, 1, 1)) * [[[1.0]], [[1.0 + 1e-9]]]
+    expected = 0.0
+    for row in range(40):
+        others = np.arange(40) != row
+        ref = ps.ReferenceModel.from_draws(
+            "kind ~ u", data[others], "categorical", logits[:, others]
+        )
+        expected += float(ps.project(ref, "u").log_density(data[row : row + 1])[0])
+    ref = ps.ReferenceModel.from_draws("kind ~ u", data, "categorical", logits)
+    with_the_row = float(ps.project(ref, "u").log_density().sum())
+    elpd = ps.select(ref, order="u").summary().elpd[1]
+    # One Newton step errs by about the leverage, a twentieth, of what it corrects.
+    assert elpd == pytest.approx(expected, abs=0.1 * (with_the_row - expected))
+
+
 def test_the_shared_covariance_maximises_the_working_models_likelihood():
     fit = fit_categories(lay_out(build_design("kind ~ z + (1 | g)", DATA, "categorical")))
     weight, score = fit.working

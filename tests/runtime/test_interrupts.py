@@ -146,7 +146,7 @@ def test_an_interrupt_waits_for_a_safe_place_in_sheltered_work():
 
     with (
         pytest.raises(KeyboardInterrupt),
-        on_each_entry(lambda frame: frame.f_code.co_name == "result" and waiting.set()),
+        on_each_entry(lambda frame: frame.f_code.co_name == "_awaited" and waiting.set()),
     ):
         away_from_signals(work)
     assert steps == ["went on", "gave up"]

@@ -48,9 +48,10 @@ def test_a_folds_divergence_is_near_its_refits(name):
     assert np.abs(np.subtract(*linearised) - gap).max() < 0.1 * gap.std(axis=0).max()
 
 
-def test_a_categorical_levels_density_against_monte_carlo():
+@pytest.mark.parametrize(("sd", "correlation"), [([0.5, 1.0, 0.8], 0.0), ([0.8] * 3, 0.5)])
+def test_a_categorical_levels_density_against_monte_carlo(sd, correlation):
     ref = reference("categorical", 2)[0]._reference
-    rows, sd = np.arange(12), np.array([0.5, 1.0, 0.8])
+    rows, sd = np.arange(12), np.array(sd)
     observed, levels, population = (
         ref.design.observations.take(rows),
         rows // 6,
@@ -58,9 +59,16 @@ def test_a_categorical_levels_density_against_monte_carlo():
     )
     likelihood = Likelihood(ref.design.family, observed, None, np.arange(1))
     effects = Effects(
-        ["1"], levels, np.ones((12, 1)), np.empty((3, 0, 1)), sd[:, None, None] ** 2, (3,)
+        ["1"],
+        levels,
+        np.ones((12, 1)),
+        np.empty((3, 0, 1)),
+        sd[:, None, None] ** 2,
+        (3,),
+        correlation,
     )
-    drawn = sd * special.ndtri(stats.qmc.Sobol(3, seed=0).random(2**14))[:, None]
+    root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(3))
+    drawn = sd * (special.ndtri(stats.qmc.Sobol(3, seed=0).random(2**14)) @ root.T)[:, None]
     logs = special.log_softmax(np.pad(population + drawn, ((0, 0), (0, 0), (1, 0))), axis=2)
     by_level = logs[:, rows, observed.y.astype(int)].reshape(-1, 2, 6).sum(axis=2)
     expected = special.logsumexp(by_level, axis=0, b=2.0**-14)

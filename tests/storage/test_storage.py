@@ -25,6 +25,7 @@ from tests.references import conjugate_reference, simulated
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
+FORMAT_3 = FORMAT_1.with_name("format_3")
 
 
 def again(result, folder, **options):
@@ -84,10 +85,14 @@ def test_format_1_always_loads(name):
         assert loaded.infer(1).selected == loaded.ranking[:1]
 
 
-@pytest.mark.parametrize("name", json.loads((FORMAT_2 / "expected.json").read_text()))
-def test_format_2_always_loads(name):
-    loaded = ps.load(FORMAT_2 / f"{name}.nc")
-    expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
+@pytest.mark.parametrize(
+    "path",
+    [*sorted(FORMAT_2.glob("*.nc")), *sorted(FORMAT_3.glob("*.nc"))],
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
+def test_later_formats_always_load(path):
+    loaded = ps.load(path)
+    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
     found = loaded.summary().select_dtypes("number").to_numpy()
     np.testing.assert_allclose(found, np.array(expected, float), rtol=1e-6, atol=1e-9)
     assert loaded._repr_html_()
@@ -111,7 +116,7 @@ def test_a_format_2_reference_keeps_its_prior_on_each_category():
 
 def test_no_saved_field_is_dropped():
     ps.load(FORMAT_1 / "projection.nc")
-    for path in [*FORMAT_1.glob("*.nc"), *FORMAT_2.glob("*.nc")]:
+    for path in FORMAT_1.parent.glob("format_*/*.nc"):
         with h5netcdf.File(path, "r") as file:
             stored = json.loads(file["record"]["uint8"][...].tobytes())
         for record in stored:

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import projsel as ps
@@ -102,9 +103,16 @@ def test_few_effective_draws_are_warned_of(horseshoe):
 
 
 def test_a_given_size_is_replayed_under_the_lasso_order():
-    ref = conjugate_reference("y ~ x + z + u + v", simulated(60), 100)
-    row = ps.select(ref, method="l1", validate_search=False, **QUICK).infer(3).summary().iloc[-1]
-    assert row.p_value > row.naive_p_value
+    # With orthonormal predictors and no residual along them, the lasso ranks by |coefficient|.
+    values = np.random.default_rng(0).normal(size=(60, 4))
+    columns = np.linalg.qr(values - values.mean(axis=0))[0] * 60**0.5
+    data = pd.DataFrame(columns[:, :3], columns=list("xzu")).assign(y=columns @ [1, 0.5, 0.3, 1])
+    draws = conjugate_draws(columns[:, :3], data.y, np.vstack([np.eye(3), -np.eye(3)]) * 3**0.5)
+    ref = ps.ReferenceModel.from_draws("y ~ x + z + u", data, "gaussian", draws, 1.0)
+    result = ps.select(ref, method="l1", validate_search=False, **QUICK).infer(2, targets="z")
+    expected = [[-np.inf, -0.3], [0.3, np.inf]]  # z stays in while it is ahead of u
+    sd = result.diagnostics().sd.item()
+    np.testing.assert_allclose(result.truncation["z"], expected, atol=0.05 * sd)
 
 
 def test_a_ranking_that_the_search_does_not_reproduce_is_warned_of():
