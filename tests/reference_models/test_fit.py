@@ -40,8 +40,11 @@ def ref():
 )
 def test_a_wide_prior_gives_the_glm(response, family, link, theirs):
     data = make_data(400)
-    fit = sm.GLM(data[response], sm.add_constant(data.x), theirs).fit()
-    own = quick_fit(f"{response} ~ x", data, family, link=link, prior="normal", draws=300)
+    # A likelihood takes its scale from the deviance, where statsmodels' default is Pearson's.
+    scale = "dev" if response in ("y", "size") else None
+    fit = sm.GLM(data[response], sm.add_constant(data.x), theirs).fit(scale=scale)
+    own = quick_fit(f"{response} ~ x", data, family, link=link, prior="normal", draws=600)
+    # Monte Carlo errors are about 0.04 standard errors, and the mean is within 0.15 of the mode.
     draws = own._reference.parameters.fixed
     assert (np.abs(draws.mean(0) - fit.params) < 0.4 * fit.bse).all()
     np.testing.assert_allclose(draws.std(0), fit.bse, rtol=0.3)
