@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from projsel.arrays import Floats, Ints, as_floats
 from projsel.design import Design, FixedTerm, GroupTerm, Term
 from projsel.design.contrasts import has_contrasts, helmert_columns, to_orthonormal
-from projsel.mixed.layout import Component, standardise
+from projsel.mixed.layout import Layout, standardise
 
 _NEARLY_SPANNED = 0.3  # what is left of a standardised column
 _SPANNED = 1e-11  # rounding error
@@ -50,24 +50,30 @@ def prior_columns(design: Design, exchangeable: bool = True) -> tuple[Floats, Fl
     def size_of(some: Floats) -> float:
         return float(np.linalg.norm(some * root) / np.sqrt(some.shape[1]))
 
-    for term in terms:
-        if exchangeable and (numbers := _contrast_sets(term)).shape[1] > 1:
-            sets[term.label], mixing = places[term.label][numbers], to_orthonormal(term)
-            for together in sets[term.label]:
-                means = root.T**2 @ raw[:, together] * first
-                contrasts = (raw[:, together] - means) @ mixing
-                scale = 1 / size_of(contrasts) if back[:, together].any() else 0.0
-                columns[:, together] = contrasts * scale
-                back[np.ix_(together, together)] = mixing * scale
-                back[:first, together] = -means @ mixing * scale
+    coded = {t.label for t in terms if exchangeable and any(map(has_contrasts, t.variables))}
+    for term in design.in_order(coded):
+        numbers, mixing = _contrast_sets(term), to_orthonormal(term)
+        sets[term.label], balanced = places[term.label][numbers], helmert_columns(term, design.data)
+        for within, together in zip(numbers, sets[term.label], strict=True):
+            # Unlike the size of the dummy columns, this one is the same under any baseline.
+            scaled = mixing / (size_of(balanced[:, within]) or np.inf)
+            means = root.T**2 @ raw[:, together] * first
+            columns[:, together] = (raw[:, together] - means) @ scaled
+            back[np.ix_(together, together)], back[:first, together] = scaled, -means @ scaled
 
-    def set_apart(together: Ints, others: list[int], most: float) -> None:
-        if others:
-            parts = np.linalg.lstsq(columns[:, others] * root, columns[:, together] * root)[0]
-            left = columns[:, together] - columns[:, others] @ parts
-            if _SPANNED < (size := size_of(left)) < most:
-                columns[:, together] = left / size
-                back[:, together] = (back[:, together] - back[:, others] @ parts) / size
+    def set_apart(together: Ints, others: list[int], most: float, if_spanned: bool) -> None:
+        """Take other columns out of some, and rescale what is left if it is below ``most``.
+
+        Contrasts that their margins span, as with an empty cell, are taken apart all the same.
+        The data then say nothing of them, and the margins' prior is that of any other coding.
+        """
+        parts = np.linalg.lstsq(columns[:, others] * root, columns[:, together] * root)[0]
+        left = columns[:, together] - columns[:, others] @ parts
+        if (size := size_of(left)) <= _SPANNED and if_spanned:
+            left, size = np.where(root > 0, 0.0, left), 1.0
+        if _SPANNED < size < most:
+            columns[:, together] = left / size
+            back[:, together] = (back[:, together] - back[:, others] @ parts) / size
 
     # Without an intercept, the first factor stands in for it.
     factors = [t.label for t in terms if t.has_factor and len(t.variables) == 1 and not first]
@@ -78,20 +84,26 @@ def prior_columns(design: Design, exchangeable: bool = True) -> tuple[Floats, Fl
         alike = {t.label for name in names for t in earlier[name] if _column_names(t) <= names}
         margins, related = (sorted(p for t in each for p in places[t]) for each in (lower, alike))
         for together in sets[term.label]:
-            set_apart(together, margins, np.inf)
+            if margins or term.label in coded:
+                set_apart(together, margins, np.inf, term.label in coded)
             siblings = [] if term.has_factor else range(places[term.label][0], together[0])
-            set_apart(together, sorted({*related, *siblings}), _NEARLY_SPANNED)
+            if others := sorted({*related, *siblings}):
+                set_apart(together, others, _NEARLY_SPANNED, False)
         for name in names:
             earlier[name].append(term)
     return columns, back
 
 
-def to_group_contrasts(design: Design, factor: Component, columns: Floats) -> Floats:
+def to_group_contrasts(layout: Layout, index: int) -> Floats:
     """Return the matrix that recodes a grouping factor's standardised columns by Helmert contrasts.
 
     Uncorrelated effects keep the user's coding, since there it defines the model.
     """
-    weights, parts, first = design.observations.prior_weights, [], 0
+    design, factor = layout.design, layout.components[index]
+    assert factor is not None
+    _, _, width, first = layout.structure.components[index]
+    columns, first = layout.structure.values[:, first : first + width], 0
+    weights, parts = design.observations.prior_weights, []
     terms = [term for term in factor.terms if isinstance(term, GroupTerm)]
     for block, run in groupby(terms, lambda term: term.block):
         correlated = list(run)

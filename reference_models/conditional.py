@@ -19,7 +19,7 @@ def _with_group_contrasts(layout: Layout) -> Layout:
     for index, factor in enumerate(components[: structure.codes.shape[1]]):
         assert factor is not None
         _, _, width, first = structure.components[index]
-        mixing = to_group_contrasts(layout.design, factor, values[:, first : first + width])
+        mixing = to_group_contrasts(layout, index)
         values[:, first : first + width] @= mixing
         components[index] = replace(factor, to_data_scale=factor.to_data_scale @ mixing)
     problem = replace(layout.problem, structure=structure._replace(values=values))

@@ -36,6 +36,7 @@ from projsel.reference_models.row_likelihoods import compiled_likelihood
 from projsel.reference_models.scales import ScalePrior, count_scales
 from projsel.reference_models.stand_in import StandIn, no_stand_in, stand_in_for
 from projsel.solver import Structure, multiply, observed_working_model
+from projsel.solver.structure import uncoupling_mixing
 
 _ROUGH_FIT_STEPS = 25
 _ROUGH_DRAWS = 4
@@ -59,11 +60,10 @@ class Draws(NamedTuple):
 
 
 def _mixing(family: Family, prior: ScaledPrior) -> Floats:
-    """Parts that share their scales can be rotated, so take those that the data hardly couple."""
+    """Where the prior allows it, take parts that the data hardly couple."""
     if not prior.predictor_correlation:
         return prior.mixing
-    information = family.information(np.reshape(prior.centre, (1, -1)), None)[0]
-    return as_floats(prior.mixing @ np.linalg.eigh(prior.mixing.T @ information @ prior.mixing)[1])
+    return uncoupling_mixing(family.information(np.reshape(prior.centre, (1, -1)), None)[0])
 
 
 @dataclass(frozen=True, eq=False)

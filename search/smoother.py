@@ -25,32 +25,22 @@ class Smoother(NamedTuple):
     @classmethod
     def of(cls, projector: Projector, fits: TargetFits, targets: Targets) -> "Smoother":
         """Return the smoother of a family with one linear predictor."""
-        (only,) = cls.each(projector, fits, targets)
-        return only
-
-    @classmethod
-    def each(cls, projector: Projector, fits: TargetFits, targets: Targets) -> list["Smoother"]:
-        """Return each linear predictor's smoother, with the others held."""
-        weights = tangents = projector.design.observations.prior_weights[:, None]
+        weights = tangents = projector.design.observations.prior_weights
         if not projector.family.is_linear:
             some = slice(None, None, max(len(fits.linpred) // _DRAWS_AVERAGED, 1))
             own = type(fits)._make(field[some] for field in fits)
             divergence, theirs = projector.divergence, targets.take(some)
-            weights = (
-                divergence.smoothing_weights(own, theirs).mean(axis=0).reshape(len(weights), -1)
-            )
+            weights = divergence.smoothing_weights(own, theirs).mean(axis=0)
             at_targets = divergence.smoothing_weights(own._replace(linpred=theirs.linpred), theirs)
-            tangents = at_targets.mean(axis=0).reshape(weights.shape)
+            tangents = at_targets.mean(axis=0)
+        return cls.with_weights(fits, weights, tangents)
+
+    @classmethod
+    def with_weights(cls, fits: TargetFits, weights: Floats, tangents: Floats) -> "Smoother":
+        """Return a smoother at the fits' covariances, which their linear predictors share."""
         scales = fits.dispersion[:, None, None, None]
-        return [
-            cls(
-                as_floats(weight),
-                np.mean(scales * one.covariance, 0),
-                float(scales.mean()),
-                tangent,
-            )
-            for weight, tangent, one in zip(weights.T, tangents.T, by_predictor(fits), strict=True)
-        ]
+        covariance = np.mean(scales * by_predictor(fits)[0].covariance, axis=0)
+        return cls(as_floats(weights), covariance, float(scales.mean()), tangents)
 
     @property
     def least_misfit(self) -> float:

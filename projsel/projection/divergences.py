@@ -265,18 +265,14 @@ class ByCrossEntropy(ByDeviance):
             np.stack(deviance, axis=-1), 2 * at_fits.by_noise, np.stack(score, axis=-1)
         )
 
-    def _diagonal_information(self, fits: TargetFits) -> Floats:
-        information = self._information(fits)
-        return np.einsum("fnkk->fnk", information) if self.family.predictor_shape else information
-
     def smoothed(self, fits: TargetFits, targets: Targets) -> Floats:
         # The target's own linear predictor will not do: projected thresholds change its scale.
-        step = self._expand(fits, targets).score / self._diagonal_information(fits)
+        step = self._expand(fits, targets).score / self._information(fits)
         farthest = 3 * np.abs(targets.linpred - fits.linpred).max(axis=1, keepdims=True)
         return fits.linpred + np.clip(step, -farthest, farthest)
 
     def smoothing_weights(self, fits: TargetFits, targets: Targets) -> Floats:
-        return self._weighted(self._diagonal_information(fits))
+        return self._weighted(self._information(fits))
 
     def of_misfit(self, misfit: Floats, noise: Floats) -> Floats:
         return misfit / 2

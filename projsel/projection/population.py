@@ -157,17 +157,17 @@ class _Gibbs:
             if slope.size:
                 coefficients[:] += _normal(curvature, slope, self.rng) @ self.ambiguity.shared.T
 
+        blocks = list(zip(structure.blocks, prior.block_scales, prior.codings, strict=True))
         for _ in range(sweeps):
             move()
-            for (c, first, size), scale in zip(structure.blocks, prior.block_scales, strict=True):
-                block = slice(first, first + size)
+            for (c, first, size), scale, coding in blocks:
+                block, recoding = slice(first, first + size), np.linalg.inv(coding)
                 effects = effects_of(layout, coefficients, c)[:, :, block]
                 scatter = _scatter(effects, n_predictors) + lost[:, c, block, block]
+                scatter = n_predictors * recoding @ scatter @ recoding.T
                 n_levels = n_predictors * effects.shape[1]
-                drawn = draw_covariance(
-                    n_predictors * scatter, n_levels, scale, prior.lkj, self.rng
-                )
-                covariance[:, c, block, block] = drawn.repeat(n_predictors, axis=0)
+                drawn = coding @ draw_covariance(scatter, n_levels, scale, prior.lkj, self.rng)
+                covariance[:, c, block, block] = (drawn @ coding.T).repeat(n_predictors, axis=0)
         move()
         return Parameters(coefficients, covariance)
 

@@ -8,8 +8,10 @@ from projsel.arrays import Floats, Ints
 from projsel.mixed import Layout
 from projsel.mixed.estimates import folded
 from projsel.reference_models import Reference
+from projsel.reference_models.columns import to_group_contrasts
 from projsel.reference_models.conditional import Conditional
 from projsel.reference_models.prior import Prior, scale_prior
+from projsel.solver.structure import BASELINE_CORRELATION, mixing_of_predictors
 
 
 class PopulationPrior(NamedTuple):
@@ -20,6 +22,15 @@ class PopulationPrior(NamedTuple):
     variances: Floats  # (draws, those coefficients)
     block_scales: Floats  # of the half-t prior of each covariance block's standard deviations
     lkj: float
+    codings: list[Floats]  # for each block: from the effects that those priors are on, to its own
+
+
+def _codings(layout: Layout, exchangeable: bool = True) -> list[Floats]:
+    structure = layout.structure
+    whole: list[Floats] = [np.eye(width) for width in structure.components[:, 2]]
+    for index in range(structure.codes.shape[1] * exchangeable):
+        whole[index] = to_group_contrasts(layout, index)
+    return [whole[c][at : at + size, at : at + size] for c, at, size in structure.blocks]
 
 
 def _inherited(reference: Reference, layout: Layout, draws: Ints) -> PopulationPrior:
@@ -40,25 +51,31 @@ def _inherited(reference: Reference, layout: Layout, draws: Ints) -> PopulationP
     absorbed, columns = np.split(solved, [every.shape[1]], axis=1)
     mean = np.reshape(reference.prior_centre, (-1, 1)) * (np.arange(len(columns)) == 0)
     variances = variances @ absorbed.T**2 + (1e-6 * scaled.slab_scale) ** 2
-    return PopulationPrior(columns, mean, variances, scaled.block_scales, scaled.lkj)
+    codings = _codings(layout, reference.prior.exchangeable)
+    return PopulationPrior(columns, mean, variances, scaled.block_scales, scaled.lkj, codings)
 
 
 def _default(reference: Reference, layout: Layout, draws: Ints) -> PopulationPrior:
     """The default normal prior, scaled by the draws since the response may be on another scale."""
     design, prior, n_fixed = reference.design, Prior("normal"), layout.structure.n_fixed
     family, linpred = design.family, folded(reference.linpred[draws[:20]]) - layout.problem.offset
-    centre = np.average(linpred.mean(axis=0), weights=layout.problem.weights) * design.intercept
-    spread = np.average(((linpred - centre) ** 2).mean(axis=0), weights=layout.problem.weights)
+    weights = layout.problem.weights
+    linpred = linpred.reshape(-1, family.n_predictors, len(weights))
+    centre = np.average(linpred.mean(axis=0), 1, weights)[:, None] * design.intercept
+    mixing = mixing_of_predictors(family.n_predictors, BASELINE_CORRELATION)
+    parts = np.linalg.solve(mixing, linpred - centre)
+    spread = np.average((parts**2).mean(axis=(0, 1)), weights=weights)
     if family.link == "identity" and reference.dispersion is not None:
         spread += np.mean(family.split(reference.dispersion)[0] ** 2)
     has_units = family.link in ("identity", "inverse", "inverse_squared")
     unit = (np.sqrt(spread) or 1.0) if has_units else 1.0
     return PopulationPrior(
         np.eye(n_fixed),
-        np.full((family.n_predictors, 1), centre) * (np.arange(n_fixed) == 0),
+        centre * (np.arange(n_fixed) == 0),
         np.full((len(draws), n_fixed), prior.scale**2 * max(unit**2, spread)),
         np.full(len(layout.structure.blocks), unit * prior.group_scale),
         prior.lkj,
+        _codings(layout),
     )
 
 

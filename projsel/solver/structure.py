@@ -27,6 +27,15 @@ def mixing_of_predictors(n_predictors: int, correlation: float) -> Floats:
     return as_floats(np.linalg.cholesky(correlation_of_predictors(n_predictors, correlation)))
 
 
+def uncoupling_mixing(information: Floats) -> Floats:
+    """Return the mixing of log odds under which this information matrix is diagonal.
+
+    Parts that share their scales can be rotated, and these are the same for any baseline.
+    """
+    mixing = mixing_of_predictors(len(information), BASELINE_CORRELATION)
+    return as_floats(mixing @ np.linalg.eigh(mixing.T @ information @ mixing)[1])
+
+
 class Structure(NamedTuple):
     """A design matrix, with its grouping factors held as codes.
 

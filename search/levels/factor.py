@@ -18,7 +18,6 @@ from projsel.reference_models import Reference
 from projsel.solver.structure import (
     BASELINE_CORRELATION,
     correlation_of_predictors,
-    mixing_of_predictors,
 )
 
 FEWEST_LEVELS = 5
@@ -110,14 +109,16 @@ class Effects(NamedTuple):
         return own.of_draws(slice(place, None, self.n_predictors))
 
     @staticmethod
-    def joined(parts: Sequence["Effects"], predictor_shape: tuple[int, ...]) -> "Effects":
+    def joined(
+        parts: Sequence["Effects"], mixing: Floats, predictor_shape: tuple[int, ...]
+    ) -> "Effects":
         """Mix the effects of independent parts into a submodel's, which share their covariance."""
         count = len(parts)
         values, covariance = (
             np.stack(field, axis=1).reshape(-1, *field[0].shape[1:])
             for field in ([own.values for own in parts], [own.covariance for own in parts])
         )
-        values = mixed(mixing_of_predictors(count, BASELINE_CORRELATION), values)
+        values = mixed(mixing, values)
         covariance = mixed(np.full((count, count), 1 / count), covariance)
         return Effects(*parts[0][:3], values, covariance, predictor_shape, BASELINE_CORRELATION)
 

@@ -5,14 +5,16 @@ level's rows with its effects integrated out (Merkle, Furr and Rabe-Hesketh 2019
 also the score. It is shared out among the level's rows, so that sums over rows still hold.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from projsel.arrays import Floats, Ints, as_floats
 from projsel.design import Observations
-from projsel.projection import Projector
+from projsel.projection import Projector, Targets
 from projsel.projection.divergences import TargetFits, by_predictor
 from projsel.projection.projected import batches
 from projsel.projection.projector import FitCount
@@ -23,37 +25,55 @@ from projsel.search.levels.factor import Effects
 from projsel.search.levels.scores import NewLevels, shared_out
 from projsel.search.levels.submodel import NewLevelSubmodel
 from projsel.search.likelihood import Likelihood
-from projsel.search.linearised import with_predictors
 from projsel.search.paths import Paths
 from projsel.search.psis import smooth_log_weights
 from projsel.search.smoother import Smoother
-from projsel.solver.structure import BASELINE_CORRELATION, mixing_of_predictors
+from projsel.solver.structure import uncoupling_mixing
+
+_SubmodelOf = Callable[[Smoother], NewLevelSubmodel]
 
 
-def _new_levels(
-    submodels: list[NewLevelSubmodel],
-    target: Floats,
-    fits: TargetFits,
-    reference: dict[str, Effects],
-) -> tuple[Floats, list[Effects]]:
-    """Unmix the linear predictors into independent parts, apply their submodels, and mix again."""
-    shape, mixing = target.shape, mixing_of_predictors(len(submodels), BASELINE_CORRELATION)
-    if target.ndim == 3:
-        unmixing = as_floats(np.linalg.inv(mixing))
-        reference = {label: each.unmixed(unmixing) for label, each in reference.items()}
-        coefficients, linpred = unmixing @ fits.coefficients, fits.linpred @ unmixing.T
-        target, fits = (
-            target @ unmixing.T,
-            fits._replace(coefficients=coefficients, linpred=linpred),
-        )
-    populations, effects = [], []
-    for k, (submodel, fit) in enumerate(zip(submodels, by_predictor(fits), strict=True)):
-        theirs = {label: each.of_predictor(k) for label, each in reference.items()}
-        population, of_part = submodel(with_predictors(target)[..., k], fit, theirs)
-        populations.append(population)
-        effects.append(of_part)
-    joined = [Effects.joined(parts, shape[2:]) for parts in zip(*effects, strict=True)]
-    return (np.stack(populations, axis=-1) @ mixing.T).reshape(shape), joined
+class _Parts(NamedTuple):
+    """A submodel as independent parts, from which its linear predictors are mixed."""
+
+    mixing: Floats
+    weights: Floats  # (rows, parts)
+    submodels: list[NewLevelSubmodel]
+
+    @classmethod
+    def of(
+        cls, projector: Projector, fits: TargetFits, targets: Targets, submodel_of: _SubmodelOf
+    ) -> "_Parts":
+        if not projector.family.predictor_shape:
+            smoother = Smoother.of(projector, fits, targets)
+            return cls(np.ones((1, 1)), smoother.weights[:, None], [submodel_of(smoother)])
+        weight = projector.divergence.working(fits, targets).weight.mean(axis=0)
+        mixing = uncoupling_mixing(weight.sum(axis=0))
+        weights = np.einsum("nkk->nk", mixing.T @ weight @ mixing)
+        smoothers = [Smoother.with_weights(fits, each, each) for each in weights.T]
+        return cls(mixing, weights, list(map(submodel_of, smoothers)))
+
+    def for_new_levels(
+        self, projector: Projector, fits: TargetFits, targets: Targets, theirs: dict[str, Effects]
+    ) -> tuple[Floats, list[Effects]]:
+        """Return the population part and the effects, given the reference's effects."""
+        if not (shape := projector.family.predictor_shape):
+            smoothed = projector.divergence.smoothed(fits, targets)
+            return self.submodels[0](smoothed, by_predictor(fits)[0], theirs)
+        unmixing = as_floats(np.linalg.inv(self.mixing))
+        scores = projector.divergence.working(fits, targets).score @ self.mixing
+        steps = scores / np.where(self.weights > 0, self.weights, 1.0)
+        theirs = {label: each.unmixed(unmixing) for label, each in theirs.items()}
+        linpred, coefficients = fits.linpred @ unmixing.T, unmixing @ fits.coefficients
+        fits = fits._replace(coefficients=coefficients, linpred=linpred)
+        populations, effects = [], []
+        for k, fit in enumerate(by_predictor(fits)):
+            of_part = {label: each.of_predictor(k) for label, each in theirs.items()}
+            population, ours = self.submodels[k](fit.linpred + steps[..., k], fit, of_part)
+            populations.append(population)
+            effects.append(ours)
+        joined = [Effects.joined(each, self.mixing, shape) for each in zip(*effects, strict=True)]
+        return np.stack(populations, axis=-1) @ self.mixing.T, joined
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +91,18 @@ class _Scorer:
     def __call__(self, task: tuple[frozenset[str], Ints]) -> tuple[Scores, FitCount]:
         labels, rows = task
         projector, parts = self.projector.fork(), []
-        submodels: list[NewLevelSubmodel] = []
+        submodel: _Parts | None = None
         if projector.returns_the_reference(labels, self.thinned.sample):
             return self.weighed.scores.take(rows), projector.count
         folds, levels = np.unique(self.levels[rows], return_inverse=True)
+        layout = projector.layout(labels)
+        of_part = partial(NewLevelSubmodel.of, layout, levels=self.levels, local=self.local)
         for batch, targets in self.thinned:
             fits = projector.fit(labels, targets)
-            submodels = submodels or [
-                NewLevelSubmodel.of(projector.layout(labels), smoother, self.levels, self.local)
-                for smoother in Smoother.each(projector, fits, targets)
-            ]
+            submodel = submodel or _Parts.of(projector, fits, targets, of_part)
             theirs = {label: own.of_draws(batch) for label, own in self.effects.items()}
-            smoothed = projector.divergence.smoothed(fits, targets)
-            population, effects = _new_levels(submodels, smoothed, fits, theirs)
-            degrees = submodels[0].residual_degrees  # a family with a dispersion has no other
+            population, effects = submodel.for_new_levels(projector, fits, targets, theirs)
+            degrees = submodel.submodels[0].residual_degrees  # with a dispersion there is one part
             dispersion = dispersion_by_level(projector, fits, targets, self.levels, degrees)
             likelihood = replace(
                 self.likelihood.of_draws(batch).of_rows(rows),

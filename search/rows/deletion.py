@@ -118,13 +118,14 @@ class CategoryDeletion:
         cls, projector: Projector, layout: Layout, fits: TargetFits, targets: Targets, rows: Ints
     ) -> "CategoryDeletion":
         weight = projector.divergence.working(fits, targets).weight.mean(axis=0)
-        smoothers = Smoother.each(projector, fits, targets)
-        covariance = np.stack([smoothers[0].relative_covariance] * len(smoothers))
+        typical = np.einsum("nkk->n", weight) / (n_predictors := weight.shape[1])
+        smoother = Smoother.with_weights(fits, typical, typical)
+        covariance = np.stack([smoother.relative_covariance] * n_predictors)
         working = WorkingSystem(layout.problem, weight, covariance)
         copies = np.maximum(layout.design.observations.weights[rows], 1.0)
         root = square_root(weight[rows] / copies[:, None, None])
         some = some_rows(layout.structure, rows)
-        spread = _row_covariances(some, working.system, len(smoothers)) @ root
+        spread = _row_covariances(some, working.system, n_predictors) @ root
         leverages, axes = np.linalg.eigh(root @ spread)
         inflation = np.where(1 - leverages < _ALONE, 0.0, 1 / np.maximum(1 - leverages, _ALONE))
         factors = spread @ (axes * inflation[:, None]) @ axes.mT @ root

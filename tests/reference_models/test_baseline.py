@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
@@ -10,12 +11,13 @@ import projsel as ps
 from projsel.design import build_design
 from projsel.mixed import lay_out
 from projsel.mixed.categories import fit_categories
+from projsel.reference_models.columns import prior_columns
 from projsel.reference_models.compat import arviz
 from projsel.reference_models.conditional import Conditional
 from projsel.reference_models.prior import ChosenPrior, scale_prior
 from projsel.reference_models.sampling import sampler_of
 from tests.reference_models.sample import quick_fit
-from tests.references import simulated
+from tests.references import dense_columns, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::projsel.ProjselWarning")
 
@@ -53,6 +55,34 @@ def test_each_terms_prior_is_the_same_for_any_coding_and_any_names(terms, has_em
     for coding in CODINGS:
         found = prior_covariances(f"y ~ {terms.format(coding)}", data)
         np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("terms", ["{} * b", "b / {}", "{} * dose"])
+def test_a_term_that_the_data_cannot_tell_from_its_margins_keeps_its_prior(terms):
+    grid = pd.DataFrame({"a": list("uuvv"), "b": list("stst"), "dose": [0.0, 1.0, 1.0, 2.0]})
+    data = grid.loc[[0, 2, 3] * 4].assign(y=np.arange(12.0))
+    covariances = []
+    for coding in ("a", "C(a, ref='v')", "C(a, Sum)"):
+        design = build_design(f"y ~ {terms.format(coding)}", data)
+        columns = design.fixed_matrix(design.terms, grid) @ prior_columns(design)[1]
+        covariances.append(columns @ columns.T)
+    np.testing.assert_allclose(covariances[1:], [covariances[0]] * 2, atol=1e-9)
+    assert np.linalg.matrix_rank(covariances[0]) == 4  # so the empty cell is not taken as additive
+
+
+def test_projected_group_covariances_have_the_same_prior_for_any_coding():
+    columns = dense_columns(build_design("y ~ f + (f | h)", DATA))
+    linpred = np.random.default_rng(0).normal(size=(1, columns.shape[1])) @ columns.T
+    linpred = linpred * np.linspace(1, 1.001, 3000)[:, None]
+    new, spreads = pd.DataFrame({"f": list("abcd"), "h": "new"}), []
+    for coding in CODINGS[:2]:
+        ref = ps.ReferenceModel.from_draws(
+            f"y ~ {coding} + ({coding} | h)", DATA, "gaussian", linpred, 1
+        )
+        effects = (ref.linpred(new) - ref.linpred(new, groups=False)).values[0]
+        spreads.append(np.log(np.abs(effects)))
+    errors = np.hypot(*(stats.sem(each) for each in spreads))
+    assert (np.abs(spreads[0].mean(axis=0) - spreads[1].mean(axis=0)) < 5 * errors).all()
 
 
 @pytest.mark.parametrize("effects", ["{}", "x * {}"])
