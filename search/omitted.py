@@ -15,7 +15,7 @@ from scipy.special import fdtrc
 
 from projsel.arrays import Floats
 from projsel.design import Design, FixedTerm, GroupTerm, SmoothTerm, Term
-from projsel.mixed import Estimates
+from projsel.mixed import Estimates, lay_out
 from projsel.projection import Projector, thin_draws
 from projsel.projection.recovered import recover
 from projsel.reference_models import Reference
@@ -91,6 +91,15 @@ def _tail_chance(coefficients: Floats, n_effective: float) -> float:
     kept = variances > _NULL_VARIANCE
     wald, rank = np.sum((mean @ directions[:, kept]) ** 2 / variances[kept]), kept.sum()
     return float(fdtrc(rank, count - rank, wald * (count - rank) / (rank * (count - 1))))
+
+
+def adds_columns(design: Design, kept: Sequence[str], term: Term) -> bool:
+    """Say whether a term goes beyond the span of the kept population terms."""
+    fixed = [each.label for each in design.in_order(kept) if isinstance(each, FixedTerm)]
+    if not isinstance(term, FixedTerm):
+        return True
+    without, with_it = (lay_out(design, labels) for labels in (fixed, [*fixed, term.label]))
+    return with_it.structure.n_fixed > without.structure.n_fixed
 
 
 def clear_terms(reference: Reference, terms: Sequence[Term]) -> list[Term]:

@@ -11,7 +11,7 @@ from projsel.reference_models.prior_notes import forced_but_shrunk, shrinkage_no
 from projsel.search.close_calls import RIVAL_SHARE, close_calls, contested_sizes
 from projsel.search.levels.factor import FEWEST_LEVELS, factors_of, local_factors
 from projsel.search.misfit import predictive_misfit
-from projsel.search.omitted import clear_terms
+from projsel.search.omitted import adds_columns, clear_terms
 from projsel.search.result import SearchResult
 from projsel.search.size_rule import SizeRule
 from projsel.search.statistics import measure
@@ -84,7 +84,9 @@ def _omissions(
 ) -> list[str]:
     """Name the clear terms that the suggested model lacks, but for those already ``named``."""
     left_out = set(result.settings.candidates) - named - set(result.ranking[:suggested])
-    labels = [term.label for term in clear_terms(reference, reference.design.in_order(left_out))]
+    design, kept = reference.design, result.ranking[:suggested]
+    clear = clear_terms(reference, design.in_order(left_out))
+    labels = [term.label for term in clear if adds_columns(design, kept, term)]
     if not labels:
         return []
     effect, it = ("effect", "it") if len(labels) == 1 else ("effects", "them")
