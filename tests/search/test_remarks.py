@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import projsel as ps
+from projsel.design import build_design
 from projsel.search import omitted
 from projsel.search.close_calls import close_calls
 from projsel.search.evaluation import Scores, SizeScores
@@ -76,6 +77,13 @@ def test_the_luckiest_of_many_noise_terms_is_not_clear(n_noise):
 def test_a_term_that_others_reproduce_is_not_clear():
     data = simulated().assign(total=lambda d: d.x + d.z, y=lambda d: d.y + 2 * d.u)
     assert clear_labels(conjugate_reference("y ~ x + z + total + u", data)) == ["u"]
+
+
+def test_a_term_that_the_kept_ones_span_is_not_left_out():
+    data = simulated().assign(size=lambda d: d.f.map({"a": 0.0, "b": 1.0, "c": 3.0}))
+    design = build_design("y ~ x + f + size", data)
+    assert not omitted.adds_columns(design, ["x", "f"], design.by_label["size"])
+    assert omitted.adds_columns(design, ["x", "size"], design.by_label["f"])
 
 
 def test_sampled_smooths_and_categories_are_judged_too():
