@@ -22,8 +22,8 @@ from tests.references import conjugate_reference, simulated
 def test_outside_draws_get_the_references_own_spread(family, structure):
     data = simulate(np.random.default_rng(0), family, 20, 12, structure)
     formula = f"y ~ x + w + {STRUCTURES[structure]}"
-    ref = ps.fit_reference(formula, data, family, prior="normal", draws=600, seed=1)
-    proj = ps.project(as_outside_draws(ref), ref.terms, n_draws=1200, seed=1)
+    ref = ps.fit_reference(formula, data, family, prior="normal", draws=1200, seed=1)
+    proj = ps.project(as_outside_draws(ref), ref.terms, n_draws=2400, seed=1)
     np.testing.assert_allclose(proj.linpred(), ref.linpred(), atol=1e-4)
     for name, sd in proj.summary()["sd"].items():
         assert sd == pytest.approx(float(ref.idata["posterior"][name].std()), rel=0.15), name

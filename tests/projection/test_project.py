@@ -66,8 +66,9 @@ def test_an_unseen_level_is_drawn_once_for_each_draw(mixed):
     new, posterior = draws(proj.linpred({"g": ["new", "new", "other"]})), proj.idata["posterior"]
     standard = (new - draws(posterior["Intercept"])[:, None]) / draws(posterior["sd(1|g)"])[:, None]
     np.testing.assert_array_equal(new[:, 0], new[:, 1])
-    assert stats.kstest(standard[:, 0], "norm").pvalue > 0.01
-    assert abs(np.corrcoef(standard.T)[0, 2]) < 0.15
+    # Each bound fails for correct draws about once in a million.
+    assert stats.kstest(standard[:, [0, 2]].ravel(), "norm").pvalue > 1e-6
+    assert abs(np.corrcoef(standard.T)[0, 2]) < 5 / np.sqrt(len(standard))
 
 
 def test_trials_and_offsets_apply():

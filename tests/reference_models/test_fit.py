@@ -101,7 +101,7 @@ def test_units_and_origin_do_not_matter(changes):
 
 @pytest.mark.parametrize(("formula", "family"), [("y ~ 1", "gaussian"), ("count ~ 1", "poisson")])
 def test_an_intercept_alone(formula, family):
-    own = quick_fit(formula, DATA, family)._reference
+    own = quick_fit(formula, DATA, family, draws=1000)._reference  # a Monte Carlo error of 0.01
     mean = own.design.family.mean(own.linpred).mean()
     assert mean == pytest.approx(own.design.observations.y.mean(), abs=0.1)
 

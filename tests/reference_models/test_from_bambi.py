@@ -205,7 +205,7 @@ def test_kfold_refits_the_model_by_itself(bmb, monkeypatch):
     model = bmb.Model("y ~ e", DATA.assign(y=5 + 3 * DATA.e + 0.1 * DATA.z))
     ref = ps.ReferenceModel.from_bambi(model, scattered(model))
     options = bambi_graph.sampling_options
-    monkeypatch.setattr(bambi_graph, "sampling_options", lambda *a: options(*a) | {"tune": 40})
+    monkeypatch.setattr(bambi_graph, "sampling_options", lambda *a: options(*a) | {"tune": 150})
     folds = ps.fit_folds(ref, n_folds=2, seed=1, n_jobs=1)
     for refit in folds._references:
         np.testing.assert_allclose(refit.linpred.mean(axis=0), 5 + 3 * DATA.e, atol=0.25)

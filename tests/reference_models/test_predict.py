@@ -13,7 +13,7 @@ NEW = {"x": [-1.0, 2.0], "g": [3, 99], "e": [1.0, 2.0]}
 
 @pytest.fixture(scope="module")
 def ref():
-    return quick_fit("count ~ x + (1 | g) + offset(log(e))", DATA, "poisson", draws=400)
+    return quick_fit("count ~ x + (1 | g) + offset(log(e))", DATA, "poisson", draws=2000)
 
 
 def population(ref):

@@ -34,7 +34,9 @@ def test_the_real_terms_come_first(name, group):
 def test_a_folds_divergence_is_near_its_refits(name):
     ref = reference(name, 60, group_sd=0.6)[0]._reference
     projector, clusters = Projector(ref.design), Clusters.of(ref, cluster_draws(ref.linpred, 2, 0))
-    mixture = clusters.mixture(np.random.default_rng(0).dirichlet(np.full(60, 0.3), 6))
+    # The error is of second order, so its share grows with how far the weights move the draws.
+    # These weights vary by a third, as for an influential row, and the share is about 0.01.
+    mixture = clusters.mixture(np.random.default_rng(0).dirichlet(np.full(60, 10.0), 6))
     criterion, moved = Criterion(projector), clusters.moved(mixture)
     exact, linearised = [], []
     for labels in map(frozenset, (["x"], ["z"])):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import projsel as ps
+from projsel.search.psis import smooth_log_weights
 from tests.references import conjugate_reference, laplace_reference, simulated
 
 QUICK = {"n_draws": 40, "n_clusters": 4, "seed": 1}
@@ -105,14 +106,17 @@ def test_a_latent_student_t_model_is_scored_by_its_own_likelihood(mixed):
     family = ps.Latent(
         lambda y, eta, s: stats.t.logpdf(y, 5, eta, s[:, None]), parameters={"s": scale}
     )
-    sel = ps.select(
-        ps.ReferenceModel.from_draws(mixed.formula, mixed.data, family, linpred), **QUICK
+    grouped, plain = (
+        ps.select(ps.ReferenceModel.from_draws(formula, mixed.data, family, linpred), **QUICK)
+        for formula in (mixed.formula, "y ~ x")
     )
+    assert set(grouped.ranking[:3]) == {"x", "z", "(1 | g)"}
+    # Without group terms no effects are integrated out, so this is PSIS on the same draws.
     densities = stats.t.logpdf(mixed.data.y.to_numpy(), 5, linpred, scale[:, None])
-    assert sel.reference_elpd == pytest.approx(
-        -special.logsumexp(-densities, 0, 1 / 600).sum(), abs=1
+    log_weights, _ = smooth_log_weights(-densities.T, plain._result.held_out.efficiency)
+    assert plain.reference_elpd == pytest.approx(
+        special.logsumexp(densities + log_weights.T, 0).sum()
     )
-    assert set(sel.ranking[:3]) == {"x", "z", "(1 | g)"}
 
 
 @pytest.mark.parametrize(

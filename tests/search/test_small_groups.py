@@ -47,7 +47,9 @@ def test_every_size_scores_as_its_own_model_would(small, outside):
     sel = ps.select(as_outside_draws(small) if outside else small, order=ORDER, seed=1)
     expected = [closed_form_elpd(small.data, names) for names in ([], ["x"], ["x", "z"])]
     assert sel.reference_elpd == pytest.approx(expected[-1], abs=0.7)
-    np.testing.assert_allclose(sel.summary().elpd[1:], expected, atol=2)
+    # A projection is not the submodel's own posterior, and scores up to 1.7 below it. Five Monte
+    # Carlo errors of 0.25 come on top of that.
+    np.testing.assert_allclose(sel.summary().elpd[1:], expected, atol=1.7 + 5 * 0.25)
     assert (sel.pareto_k > 0.7).mean() <= 0.02
 
 

@@ -74,7 +74,7 @@ def test_the_edges_are_where_select_changes_its_suggestion(group):
 
 def test_the_exact_mode_finds_the_same_edges():
     data = simulated(60).assign(y=lambda d: d.x + 0.6 * d.z + d.v)
-    sel = ps.select(conjugate_reference("y ~ x + z + u", data, 200), **QUICK)
+    sel = ps.select(conjugate_reference("y ~ x + z + u", data, 600), **QUICK)
     fast, exact = (sel.infer(targets="x", exact=exact) for exact in (False, True))
     sd = fast.diagnostics().sd.item()
     assert np.isfinite(exact.truncation["x"]).any()
