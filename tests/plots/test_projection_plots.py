@@ -27,7 +27,9 @@ def test_an_effect_is_the_average_prediction_beside_the_reference():
     for (x, value), (_, other) in zip(ours[::13], theirs[::13], strict=True):
         assert value == pytest.approx(float(proj.predict(data.assign(x=x)).mean()))
         columns = np.c_[np.ones(120), np.full(120, x), data[["z", "u"]]]
-        assert other == pytest.approx(special.expit(columns @ coefficients).mean(), abs=0.01)
+        by_draw = special.expit(columns @ coefficients).mean(axis=0)
+        # The curve averages at least 50 of the reference's draws.
+        assert other == pytest.approx(by_draw.mean(), abs=5 * by_draw.std() / np.sqrt(50))
 
 
 @pytest.mark.parametrize("kept", ["arm", "arm + (1 | g)", "arm + u", "arm + s(u)"])

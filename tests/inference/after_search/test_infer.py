@@ -21,7 +21,9 @@ def horseshoe():
 
 
 def test_moved_and_reweighted_draws_are_the_posterior_at_the_new_response(horseshoe):
-    reference = horseshoe._reference
+    # With 20,000 draws a side, the norm of the Monte Carlo error is a fifth of the bound below.
+    options = {"prior": "horseshoe", "draws": 10_000, "tune": 200, "seed": 1}
+    reference = ps.fit_reference(horseshoe.formula, horseshoe.data, **options)._reference
     step = 0.3 * horseshoe.data.u.to_numpy()
     moved = movers_by_scales(reference, step[None])[0](1.0)
     refit = sampler_of(reference)(y=reference.design.observations.y + step, seed=2).linpred
@@ -73,7 +75,8 @@ def test_the_coefficients_move_with_the_linear_predictor():
 
 
 def test_the_size_rule_narrows_the_event():
-    sel = ps.select(conjugate_reference("y ~ x + z + u + (1 | g)", simulated(80)), **QUICK)
+    ref = conjugate_reference("y ~ x + z + u + (1 | g)", simulated(80))
+    sel = ps.select(ref, **QUICK | {"n_draws": 300})
     size = sel.suggest_size()
     target = "z"
     ruled, fixed = sel.infer(targets=target), sel.infer(size, targets=target)
