@@ -20,12 +20,11 @@ from projsel.reference_models.compat import arviz
 from projsel.reference_models.native import DOUBLES, Pointer, pack, pointer_to
 from projsel.runtime.jit import callback
 from projsel.runtime.progress import Advance
-from projsel.runtime.threads import stop_if_abandoned
+from projsel.runtime.threads import SECONDS_BETWEEN_CHECKS, stop_if_abandoned
 
 STATISTICS = ("diverging", "energy", "depth", "n_steps", "step_size")
 NOT_FINITE = 4  # the code by which a density says that a point is out of bounds
 DENSITY_IN_C = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 4)
-_SECONDS_BETWEEN_CHECKS = 0.1
 
 
 class Chain(NamedTuple):
@@ -124,7 +123,7 @@ def run_chain(
     try:
         while trace is None:
             try:
-                trace = running.wait(timeout=_SECONDS_BETWEEN_CHECKS)
+                trace = running.wait(timeout=SECONDS_BETWEEN_CHECKS)
             except TimeoutError:
                 stop_if_abandoned()
             if advance:

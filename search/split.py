@@ -9,7 +9,6 @@ import pandas as pd
 
 from projsel.arrays import Floats, Ints
 from projsel.design import Design, FixedTerm, GroupTerm, Observations
-from projsel.design.syntax import Node
 from projsel.errors import InputError
 from projsel.mixed import Estimates
 from projsel.projection import Projector, thin_draws
@@ -26,15 +25,6 @@ from projsel.search.paths import Path, Paths
 from projsel.search.settings import SearchSettings
 
 _DRAWS_FOR_NEW_LEVELS = 4_000
-_TRAINING_WEIGHTS = "(training weights)"  # a column of its own, as the weights may also be a term
-
-
-def _reweighted(design: Design, weights: Floats) -> Design:
-    if np.array_equal(weights, design.observations.weights):
-        return design
-    response = replace(design.response, weights=Node("name", _TRAINING_WEIGHTS))
-    data = design.data.assign(**{_TRAINING_WEIGHTS: weights})
-    return replace(design, response=response, data=data)
 
 
 def _without_absent_levels(parameters: Estimates, whole: Design, part: Design) -> Estimates:
@@ -65,7 +55,7 @@ class Split:
         """Split the draws of a reference that was fitted without this much of each row's weight."""
         left = design.observations.weights - held_weights
         train, held = np.flatnonzero(left > 0), np.flatnonzero(held_weights)
-        part = _reweighted(refit.design.subset(train), left[train])
+        part = refit.design.subset(train).with_weights(left[train])
         parameters = refit.parameters and _without_absent_levels(refit.parameters, design, part)
         return cls(
             replace(refit, design=part, linpred=refit.linpred[:, train], parameters=parameters),

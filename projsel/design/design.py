@@ -24,6 +24,8 @@ from projsel.errors import InputError, nearest
 from projsel.families import Family, Observations
 from projsel.storage.records import Record
 
+_NEW_WEIGHTS = "(new weights)"  # a column apart, since the old weights may also be a term
+
 
 @dataclass(frozen=True, eq=False)
 class Design(Record):
@@ -131,6 +133,13 @@ class Design(Record):
                 term = replace(term, grouping=replace(term.grouping, keys=keys))
             terms.append(term)
         return replace(self, terms=tuple(terms), data=self.data.iloc[rows])
+
+    def with_weights(self, weights: Floats) -> "Design":
+        """Return the design with other weights on its rows; encodings stay."""
+        if np.array_equal(weights, self.observations.weights):
+            return self
+        response = replace(self.response, weights=Node("name", _NEW_WEIGHTS))
+        return replace(self, response=response, data=self.data.assign(**{_NEW_WEIGHTS: weights}))
 
     def in_order(self, labels: Iterable[str]) -> list[Term]:
         """Return the terms with these exact labels, in the design's order."""

@@ -11,7 +11,7 @@ space of A₀ and E, and a contrast has a finite estimate just when it is orthog
 This also finds a level with only zeros under a hurdle, whose rows are in neither A nor E.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,14 +19,12 @@ from scipy.linalg import null_space, orth
 from scipy.optimize import linprog
 
 from projsel.arrays import Bools, Floats, Ints
-from projsel.design.syntax import Node
 from projsel.families import Observations
 from projsel.mixed.layout import Layout, lay_out
 
 _FIRST_ROWS = 1_000
 _REAL = 1e-6  # of a standardised column; less is the programme's tolerance
 _RANK_TOLERANCE = 1e-10  # of the largest singular value; the columns are orthonormal
-_WEIGHTS = "(weights in the limit)"  # a name for a column, which no formula gives
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +70,9 @@ class Separation:
         if not self.rows.any():
             return self.layout
         design = self.layout.design
-        data = design.data.assign(**{_WEIGHTS: design.observations.weights * ~self.rows})
-        response = replace(design.response, weights=Node("name", _WEIGHTS))
+        design = design.with_weights(design.observations.weights * ~self.rows)
         labels = [term.label for term in self.layout.terms]
-        return lay_out(replace(design, response=response, data=data), labels)
+        return lay_out(design, labels)
 
     def projected(self, covariance: Floats) -> Floats:
         """Take the directions out of a covariance; that of finite contrasts stays as it is."""

@@ -17,7 +17,7 @@ from projsel.errors import InputError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SECONDS_BETWEEN_CHECKS = 0.1  # for Ctrl-C; a person takes that for at once
+SECONDS_BETWEEN_CHECKS = 0.1  # for Ctrl-C; a person takes that for at once
 
 # Worker threads start with an empty context, so work inside a worker never fans out again.
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
@@ -125,7 +125,7 @@ def stop_if_abandoned() -> None:
 
 def _awaited(future: Future[Result]) -> Result:
     """Wait in spells, since an endless wait misses a signal that comes just as it begins."""
-    while not wait([future], _SECONDS_BETWEEN_CHECKS).done:
+    while not wait([future], SECONDS_BETWEEN_CHECKS).done:
         pass
     return future.result()
 
